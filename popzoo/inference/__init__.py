@@ -1,0 +1,1 @@
+"""PyMC models to fits: samplers, optimisers, diagnostics, checks, comparison and storage."""

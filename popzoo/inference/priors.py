@@ -1,0 +1,186 @@
+"""Priors as plain data."""
+
+from __future__ import annotations
+
+import inspect
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from popzoo.inference.errors import ModelError, check_choice
+
+type Support = tuple[float, float]
+
+REAL: Support = (-np.inf, np.inf)
+POSITIVE: Support = (0.0, np.inf)
+UNIT: Support = (0.0, 1.0)
+
+# A Normal(1.1, 0.1) growth rate is harmless; a Normal(0, 1) standard deviation is a mistake.
+_NEGLIGIBLE_MASS = 1e-3
+_SUPPORTS: dict[str, Support] = {
+    **dict.fromkeys(
+        "Normal StudentT Cauchy Laplace Logistic Gumbel SkewNormal Flat Uniform "
+        "TruncatedNormal Triangular".split(),
+        REAL,
+    ),
+    **dict.fromkeys(
+        "HalfNormal HalfStudentT HalfCauchy HalfFlat Exponential Gamma InverseGamma LogNormal "
+        "Weibull ChiSquared Wald".split(),
+        POSITIVE,
+    ),
+    **dict.fromkeys("Beta Kumaraswamy LogitNormal Dirichlet".split(), UNIT),
+}
+
+
+class Prior:
+    """The name and arguments of a PyMC distribution.
+
+    Parameters
+    ----------
+    distribution : str
+        A continuous distribution's name in PyMC, such as ``"Normal"`` or ``"HalfNormal"``.
+    **arguments : float or sequence of float
+        Its arguments by name. A sequence gives one value for each element of a vector.
+
+    Examples
+    --------
+    >>> Prior("Normal", mu=0, sigma=1)
+    Normal(mu=0, sigma=1)
+    """
+
+    def __init__(self, distribution: str, **arguments: Any) -> None:
+        check_choice("A prior's distribution", distribution, _SUPPORTS)
+        self._distribution = distribution
+        self._arguments = {name: _plain(distribution, name, v) for name, v in arguments.items()}
+
+    @property
+    def distribution(self) -> str:
+        """The distribution's name in PyMC."""
+        return self._distribution
+
+    @property
+    def arguments(self) -> dict[str, Any]:
+        """A copy of the distribution's arguments."""
+        return {name: np.asarray(value).tolist() for name, value in self._arguments.items()}
+
+    @property
+    def support(self) -> Support:
+        """The lowest and the highest value that the prior allows."""
+        low, high = UNIT if self.distribution in ("Uniform", "Triangular") else _SUPPORTS[self.distribution]
+        given = self._arguments
+        return float(np.min(given.get("lower", low))), float(np.max(given.get("upper", high)))
+
+    def create(self, name: str, support: Support = REAL, **keywords: Any) -> Any:
+        """Add a variable with this prior to the PyMC model in context.
+
+        Parameters
+        ----------
+        name : str
+            The variable's name.
+        support : (float, float), default the whole line
+            The values that the parameter can take. The variable is kept within them.
+        **keywords
+            Passed to PyMC: ``dims``, ``initval`` and so on. An ``initval`` that the prior
+            rules out is left to PyMC's choice.
+        """
+        import pymc as pm
+        import pytensor
+
+        low, high = max(self.support[0], support[0]), min(self.support[1], support[1])
+        if (low, high) != self.support:
+            bounds = [bound if np.isfinite(bound) else None for bound in (low, high)]
+            keywords["default_transform"] = pm.distributions.transforms.Interval(*bounds)
+        start = keywords.get("initval")
+        if start is not None and not np.all((low < np.asarray(start)) & (np.asarray(start) < high)):
+            del keywords["initval"]
+        # As shared variables the arguments stay out of the compiled graph.
+        arguments = {k: pytensor.shared(np.asarray(v, float)) for k, v in self._arguments.items()}
+        return getattr(pm, self.distribution)(name, **arguments, **keywords)
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Prior) and vars(self) == vars(other)
+
+    def __hash__(self) -> int:
+        return hash((self.distribution, str(sorted(self._arguments.items()))))
+
+    def __repr__(self) -> str:
+        shown = ", ".join(f"{name}={_show(value)}" for name, value in self._arguments.items())
+        return f"{self.distribution}({shown})"
+
+
+def resolve_priors(
+    given: str | Mapping[str, Prior] | None,
+    presets: Mapping[str, Mapping[str, Prior]],
+    supports: Mapping[str, Support],
+) -> dict[str, Prior]:
+    """Turn a ``priors=`` argument into the full, checked mapping.
+
+    `presets` must have a ``"default"`` entry, which fills in what a mapping leaves out.
+    A parameter that `supports` does not list can take any value.
+    """
+    if given is None or isinstance(given, str):
+        check_choice("priors", given or "default", presets)
+        return dict(presets[given or "default"])
+    if not isinstance(given, Mapping):
+        raise ModelError(
+            f"priors must be one of {', '.join(map(repr, presets))}, or a mapping such as "
+            "{'name': pz.Prior('Normal', mu=0, sigma=1)}."
+        )
+    full = dict(presets["default"])
+    for name, prior in given.items():
+        check_choice("The parameter of a prior", name, full)
+        if not isinstance(prior, Prior):
+            raise ModelError(f"The prior for {name} must be a pz.Prior, such as {full[name]}.")
+        if prior != full[name]:
+            _check(name, prior, supports.get(name, REAL), list(full))
+        full[name] = prior
+    return full
+
+
+def _check(name: str, prior: Prior, support: Support, names: list[str]) -> None:
+    """Refuse a prior with impossible arguments, or with weight where the parameter cannot be."""
+    import pymc as pm
+    from pymc.distributions.distribution import support_point
+    from pymc.logprob.utils import ParameterValueError
+
+    from popzoo.inference.graphs import evaluate_once
+
+    make = getattr(pm, prior.distribution).dist
+    valid = [a for a in inspect.signature(make).parameters if a not in ("args", "kwargs", "size")]
+    for argument in prior.arguments:
+        check_choice(f"An argument of {prior.distribution}", argument, valid)
+    try:
+        variable = make(**{k: np.asarray(v, float) for k, v in prior.arguments.items()})
+        if not np.all(np.isfinite(evaluate_once(pm.logp(variable, support_point(variable))))):
+            raise ValueError("it has no density")
+    except (ParameterValueError, ValueError, TypeError) as error:
+        reason = str(error).splitlines()[0]
+        raise ModelError(f"The prior {prior} for {name} is not a distribution: {reason}.") from None
+
+    outside = 0.0
+    if prior.support[0] < support[0]:
+        outside += np.exp(evaluate_once(pm.logcdf(variable, support[0]))).max()
+    if prior.support[1] > support[1]:
+        outside += 1 - np.exp(evaluate_once(pm.logcdf(variable, support[1]))).min()
+    if outside > _NEGLIGIBLE_MASS:
+        fitting = [d for d, s in _SUPPORTS.items() if s == support and d != "Dirichlet"]
+        raise ModelError(
+            f"{name} lies between {support[0]:g} and {support[1]:g}, but {prior} puts "
+            f"{outside:.1%} of its weight outside that support. Use one of {', '.join(fitting)}, "
+            f"or a Uniform or TruncatedNormal within it. (The parameters are {', '.join(names)}.)"
+        )
+
+
+def _plain(distribution: str, name: str, value: Any) -> Any:
+    try:
+        array = np.asarray(value, dtype=float)
+    except (TypeError, ValueError):
+        array = np.array(np.nan)
+    if not np.all(np.isfinite(array)):
+        raise ModelError(f"{name} of a {distribution} prior must be a finite number, not {value!r}.")
+    return array.tolist()
+
+
+def _show(value: Any) -> str:
+    return f"[{', '.join(map(_show, value))}]" if isinstance(value, list) else f"{value:.4g}"

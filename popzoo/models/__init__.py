@@ -1,0 +1,1 @@
+"""Tables to PyMC models: one folder for each family."""

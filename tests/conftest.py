@@ -1,0 +1,37 @@
+import json
+import os
+from pathlib import Path
+
+# Test processes run side by side, so each keeps to one BLAS thread.
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+os.environ.setdefault("MPLBACKEND", "Agg")
+
+import pytest
+
+SHARED = Path(__file__).parents[2] / "shared"
+
+
+@pytest.fixture(scope="session")
+def shared():
+    """Give the path of a third-party data file, such as shared("data/counts/lynx.csv")."""
+
+    def path(name):
+        if not (SHARED / name).exists():
+            pytest.skip(f"{name} is third-party data, looked for in ../shared and absent")
+        return SHARED / name
+
+    return path
+
+
+@pytest.fixture(scope="session")
+def reference():
+    """Give a file of reference values, such as reference("published")."""
+    return lambda name: json.loads((Path(__file__).parent / f"reference/{name}.json").read_text())
+
+
+@pytest.fixture(autouse=True)
+def close_figures():
+    yield
+    import matplotlib.pyplot as plt
+
+    plt.close("all")
