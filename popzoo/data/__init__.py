@@ -1,0 +1,7 @@
+"""Users' files as checked tables, and the bundled data sets."""
+
+from popzoo.data.datasets import load
+from popzoo.data.errors import DataError
+from popzoo.data.reader import as_table, read
+
+__all__ = ["DataError", "as_table", "load", "read"]
