@@ -1,49 +1,62 @@
 """Checked columns of a table, with errors that name the cell and the way out."""
 
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 import pandas as pd
+import pyarrow as pa
 
+from popzoo.data import numerals
+from popzoo.data.cells import caution
+from popzoo.data.dates import to_years
 from popzoo.data.errors import DataError
+from popzoo.data.limits import MAX_YEARS as MAX_YEARS
+from popzoo.data.names import column_key as column_key
+from popzoo.data.names import match_name, no_such_column
 from popzoo.data.origin import origin_of
 from popzoo.data.origin import place as place
 
-MAX_YEARS = 1000
-
-
-def column_key(name: Any) -> str:
-    """Reduce a column's name to what identifies it: no case, no stray spaces."""
-    return " ".join(str(name).split()).casefold()
+_FILL_IN = "Fill it in, or remove the row."
 
 
 def match_column(table: pd.DataFrame, name: Any) -> Any:
-    """Return the column that `name` means, or None. An exact match wins."""
-    found = [c for c in table.columns if c == name] or [
-        c for c in table.columns if column_key(c) == column_key(name)
-    ]
-    if len(found) > 1:
-        raise DataError(f"{name!r} could be any of the columns {found}. Rename all but one.")
-    return found[0] if found else None
+    """Return the column that `name` means, whatever its case and stray spaces, or None.
+
+    If the file left that column ambiguous, this is where the error is raised.
+    """
+    column = match_name(table.columns.tolist(), name)
+    origin = origin_of(table)
+    if origin is not None and column in origin.doubts:
+        # Once the user has converted the column, the doubt is settled.
+        if table[column].dtype == origin.table[column].dtype:
+            raise DataError(origin.doubts[column])
+    elif origin is not None and column in origin.notes:
+        caution(origin.notes.pop(column))
+    return column
 
 
 def find_column(table: pd.DataFrame, name: Any, argument: str | None = None) -> Any:
     """Return the column that `name` means. `argument` is the keyword that chooses another."""
-    found = match_column(table, name)
-    if found is None:
+    column = match_column(table, name)
+    if column is None:
         way = f" Name the right one with {argument}=." if argument else ""
-        raise DataError(
-            f"{origin_of(table) or 'The table'} has no column {name!r}. "
-            f"Its columns are {', '.join(map(repr, table.columns))}.{way}"
-        )
-    return found
+        if len(table.columns) == 1 and any(mark in str(table.columns[0]) for mark in ",;\t"):
+            way = " The cells were not split: pz.read(path) finds the separator, or takes one."
+        raise DataError(no_such_column(origin_of(table) or "The table", table.columns, name) + way)
+    return column
 
 
 def refuse(table: pd.DataFrame, column: Any, bad: np.ndarray, advice: str) -> None:
     """Raise a DataError for the first row where `bad` is true, if there is one."""
-    if np.any(bad):
-        row = int(np.argmax(bad))
-        raise DataError(f"{place(table, row)}: {column} is {table[column].iloc[row]}. {advice}")
+    rows = np.flatnonzero(bad)
+    if len(rows):
+        row = int(rows[0])
+        others = f" ({len(rows):,} rows are like this.)" if len(rows) > 1 else ""
+        raise DataError(
+            f"{place(table, row)}: {column} is {_show(table[column].iloc[row])}"
+            f"{_when(table, column, row)}. {advice}{others}"
+        )
 
 
 def numbers(
@@ -56,38 +69,143 @@ def numbers(
 ) -> np.ndarray:
     """Return a column as floats. `missing` and `negative` allow those; `whole` demands it."""
     column = find_column(table, column)
-    values = pd.to_numeric(table[column], errors="coerce").to_numpy(
-        float, na_value=np.nan, copy=True
-    )
-    refuse(table, column, ~np.isfinite(values) & table[column].notna(), "It must be a number.")
+    gap = "Leave the cell empty if there is no value." if missing else "Correct the cell."
+    values = _floats(table, column, f"It must be a number. {gap}")
     if not missing:
-        refuse(table, column, np.isnan(values), "Fill it in, or remove the row.")
+        refuse(table, column, np.isnan(values), _FILL_IN)
     if not negative:
-        refuse(table, column, values < 0, "It cannot be negative.")
+        refuse(table, column, values < 0, f"It cannot be negative. {gap}")
     if whole:
-        refuse(table, column, values % 1 > 0, "It must be a whole number.")
+        refuse(table, column, values > np.floor(values), "It must be a whole number.")
+        refuse(table, column, np.abs(values) > 2**53, "That is too large. Correct the cell.")
     return values
 
 
 def years(table: pd.DataFrame, column: Any) -> np.ndarray:
-    """Return a column as whole years."""
-    values = numbers(table, column, whole=True)
-    refuse(table, column, values > values.min() + MAX_YEARS, "Correct the year.")
+    """Return a column as whole years: of a date, its year; of a season (2015/16), the first."""
+    column = find_column(table, column)
+    cells = table[column]
+    advice = "Write a year as 2015, 2015/16 or a date such as 2015-06-30."
+    if cells.dtype.kind == "M" or isinstance(cells.dtype, pd.PeriodDtype):
+        values = cells.dt.year.where(cells.notna()).to_numpy(float, na_value=np.nan)
+    else:
+        values = _floats(table, column, advice, to_years)
+    refuse(table, column, np.isnan(values), _FILL_IN)
+    refuse(table, column, values != np.floor(values), advice)
+    if len(values) and values.min() > 9999:
+        serial = f"{advice} If these are a spreadsheet's day numbers, format them as dates."
+        refuse(table, column, values > 9999, serial)
+    if len(values) and values.max() > values.min() + MAX_YEARS:
+        middle = np.quantile(values, 0.5, method="lower" if values.max() > 9999 else "higher")
+        distance = np.abs(values - middle)
+        refuse(
+            table,
+            column,
+            distance == distance.max(),
+            f"The years would run from {values.min():.10g} to {values.max():.10g}, and the limit "
+            f"is a span of {MAX_YEARS:,} years. Correct the year.",
+        )
+    refuse(table, column, np.abs(values) > 9999, advice)
     return values.astype(np.int64)
 
 
 def labels(table: pd.DataFrame, column: Any) -> np.ndarray:
-    """Return a column of names or codes, none of them missing."""
+    """Return a column of names or codes, trimmed, none of them missing."""
     column = find_column(table, column)
-    refuse(table, column, table[column].isna(), "Fill it in, or remove the row.")
-    return table[column].to_numpy()
+    cells = table[column]
+    advice = f"{_FILL_IN} If it was a name such as NA, use pz.read(path, text=[{column!r}])."
+    refuse(table, column, cells.isna().to_numpy(), advice)
+    if cells.dtype.kind != "O":
+        return cells.to_numpy(copy=True)
+    rows, distinct = _distinct(cells)
+    if not any(isinstance(name, str) for name in distinct):
+        return cells.to_numpy(copy=True)
+    names = pd.Series(distinct, dtype=object).astype(str).str.strip().to_numpy(object)
+    refuse(table, column, (names == "")[rows], _FILL_IN)
+    return names[rows]
 
 
 def flags(table: pd.DataFrame, column: Any) -> np.ndarray:
-    """Return a yes-or-no column as 1, 0 and NaN."""
+    """Return a column of 1 and 0, or of yes and no, as 1, 0 and NaN."""
     column = find_column(table, column)
-    values = numbers(
-        table.assign(**{column: table[column].replace({"yes": 1, "no": 0})}), column, missing=True
-    )
-    refuse(table, column, (values != 0) & (values != 1) & ~np.isnan(values), "It must be 0 or 1.")
+    advice = "It must be 1 or 0, yes or no, or empty."
+    values = _floats(table, column, advice, _answers)
+    refuse(table, column, (values != 0) & (values != 1) & ~np.isnan(values), advice)
     return values
+
+
+def _answers(words: pa.Array) -> np.ndarray:
+    yes, no = numerals.among(words, numerals.YES), numerals.among(words, numerals.NO)
+    return np.where(yes | no, yes, np.nan)
+
+
+def _floats(
+    table: pd.DataFrame,
+    column: Any,
+    advice: str,
+    interpret: Callable[[pa.Array], np.ndarray] | None = None,
+) -> np.ndarray:
+    """Return finite numbers or NaN. `interpret` reads text that is no number, such as "yes"."""
+    cells = table[column]
+    if cells.dtype.kind in "biuf":
+        values = cells.to_numpy(float, na_value=np.nan, copy=True)
+        refuse(table, column, np.isinf(values), advice)
+        return values
+
+    rows, distinct = _distinct(cells)
+    words = pa.array([_spell(cell) for cell in distinct], pa.string())
+    found = numerals.readings(words)
+    origin = origin_of(table)
+    mark = origin.decimal if origin else None
+    proof = {m: np.count_nonzero(np.isnan(found.under(m))) for m in ".,"}
+    if proof["."] != proof[","]:
+        mark = min(proof, key=proof.__getitem__)
+    values = found.under(mark or ".").copy()
+    if interpret is not None:
+        values = np.where(np.isnan(values), interpret(words), values)
+    is_text = np.array([isinstance(cell, str) for cell in distinct], dtype=bool)
+    values = np.where(is_text | np.isnan(found.point), values, found.point)
+
+    unreadable = ~np.isfinite(values) & ~numerals.among(words, numerals.MISSING)
+    refuse(table, column, unreadable[rows], advice)
+    # In a DataFrame of the user's own making, the point is Python's.
+    unclear = found.ambiguous & is_text & (origin is not None or numerals.matches(words, ".*,.*"))
+    if mark is None and unclear.any():
+        example = words[rows[np.argmax(unclear[rows])]].as_py()
+        refuse(table, column, unclear[rows], numerals.two_readings(example))
+    return values[rows]
+
+
+def _distinct(cells: pd.Series) -> tuple[np.ndarray, list[Any]]:
+    """Return a column's distinct values, and which of them each row holds."""
+    try:
+        rows, distinct = pd.factorize(cells, use_na_sentinel=False)
+    except TypeError:  # Cells that are lists cannot be hashed.
+        rows, distinct = pd.factorize(cells.astype(str), use_na_sentinel=False)
+    return rows, distinct.tolist()
+
+
+def _spell(cell: Any) -> str:
+    if isinstance(cell, bool | np.bool_):
+        return str(int(cell))
+    return "" if cell is None or cell is pd.NaT else str(cell).strip()
+
+
+def _show(cell: Any) -> str:
+    if isinstance(cell, str):
+        return repr(cell if len(cell) <= 60 else cell[:60] + "...")
+    if pd.isna(cell) is True:
+        return "missing"
+    if isinstance(cell, float | np.floating):
+        return str(cell).removesuffix(".0")
+    return str(cell).removesuffix(" 00:00:00")
+
+
+def _when(table: pd.DataFrame, column: Any, row: int) -> str:
+    """Name the row's year, if the table has such a column."""
+    for position, name in enumerate(table.columns):
+        if name != column and column_key(name) in ("year", "année", "annee", "jahr"):
+            year = table.iloc[row, position]
+            if pd.isna(year) is not True:
+                return f" in {year if isinstance(year, str) else _show(year)}"
+    return ""

@@ -18,6 +18,8 @@ class Origin(str):
     lines: np.ndarray
     unit: str
     doubts: Mapping[str, str]
+    notes: dict[str, str]
+    decimal: str | None
 
     def __deepcopy__(self, memo: Any) -> Self:
         return self
@@ -32,14 +34,18 @@ def remember(
     lines: np.ndarray,
     unit: str = "line",
     doubts: Mapping[str, str] | None = None,
+    notes: Mapping[str, str] | None = None,
+    decimal: str | None = None,
 ) -> pd.DataFrame:
     """Mark `table` as read from the file `name`, where its rows stand on `lines`.
 
-    `doubts` holds, for each column that could be read in two ways, the error for whoever uses it.
+    `doubts` holds, for each column that could be read in two ways, the error for whoever uses it,
+    and `notes` holds warnings likewise. `decimal` is the file's decimal mark, if that is known.
     """
     origin = Origin(name)
     origin.table = table.copy(deep=False)  # Copy-on-write keeps the user's edits out of it.
     origin.lines, origin.unit, origin.doubts = np.asarray(lines), unit, doubts or {}
+    origin.notes, origin.decimal = dict(notes or {}), decimal
     table.attrs["file"] = origin
     return table
 
@@ -64,7 +70,7 @@ def place(table: pd.DataFrame, position: int) -> str:
 
 def _find_row(original: pd.DataFrame, table: pd.DataFrame, position: int) -> int | None:
     """Find a row in the table as it was read. An index can be reset, so go by the values."""
-    if not table.columns.is_unique:
+    if not (table.columns.is_unique and original.columns.is_unique):
         return None
     shared = [name for name in table.columns if name in original.columns]
     if not shared:

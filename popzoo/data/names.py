@@ -1,0 +1,51 @@
+"""Column names as people type them."""
+
+import difflib
+import re
+import unicodedata
+from collections.abc import Iterable
+from typing import Any
+
+from popzoo.data.errors import DataError
+
+_INVISIBLE = re.compile("[\u200b\ufeff]")
+
+
+def tidy(name: Any) -> str:
+    """Remove stray spaces and invisible characters from a name."""
+    return " ".join(_INVISIBLE.sub("", unicodedata.normalize("NFC", str(name))).split())
+
+
+def column_key(name: Any) -> str:
+    """Reduce a column's name to what identifies it: no case, no stray spaces."""
+    return tidy(unicodedata.normalize("NFKC", str(name))).casefold()
+
+
+def match_name(columns: Iterable[Any], name: Any) -> Any:
+    """Return the column that `name` means, or None. The closest spelling wins."""
+    columns = list(columns)
+    for spelling in (lambda text: text, tidy, column_key, _without_gaps):
+        wanted = spelling(name)
+        found = [column for column in columns if spelling(column) == wanted]
+        if len(found) > 1:
+            raise DataError(f"{name!r} could be any of the columns {found}. Rename all but one.")
+        if found:
+            return found[0]
+    return None
+
+
+def no_such_column(owner: str, columns: Iterable[Any], name: Any) -> str:
+    """Say that a column is absent, and which ones are there."""
+    names = [str(column) for column in columns]
+    listed = ", ".join(repr(each[:60]) for each in names[:40]) or "none"
+    if len(names) > 40:
+        listed += f" and {len(names) - 40} more"
+    keys = {column_key(each): each for each in names}
+    close = difflib.get_close_matches(column_key(name), keys, n=1, cutoff=0.75)
+    guess = f" Did you mean {keys[close[0]]!r}?" if close else ""
+    return f"{owner} has no column {name!r}. Its columns are {listed}.{guess}"
+
+
+def _without_gaps(name: Any) -> str:
+    # A gap between digits stays, since y1_11 is not y11_1.
+    return re.sub(r"(?<!\d)_|_(?!\d)", "", re.sub("[ _]+", "_", column_key(name)))

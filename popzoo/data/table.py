@@ -1,0 +1,255 @@
+"""Turn a file's cells into a typed table. What one column proves settles doubts in the others."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import pyarrow.compute as pc
+
+from popzoo.data import numerals
+from popzoo.data.cells import Cells, caution
+from popzoo.data.dates import to_dates
+from popzoo.data.errors import DataError
+from popzoo.data.kinds import Spellings, is_identifier
+from popzoo.data.names import column_key, match_name, no_such_column, tidy
+from popzoo.data.options import Options
+from popzoo.data.origin import remember
+
+_TOTAL = r"(?i)((grand )?totals?|totaux|sum|somme|summe|gesamt|insgesamt) ?:?"
+_GROUPED = r"-?[1-9]\d{0,2}(\.\d{3})?"
+
+
+def select(names: Sequence[str], wanted: Sequence[str], source: str, option: str) -> list[str]:
+    """Return the columns that an option lists."""
+    found = [match_name(names, name) for name in wanted]
+    if None in found:
+        absent = wanted[found.index(None)]
+        raise DataError(f"{no_such_column(source, names, absent)} Correct {option}=.")
+    return list(dict.fromkeys(found))
+
+
+def to_table(cells: Cells, options: Options) -> pd.DataFrame:
+    """Give each column its type. Ambiguous ones stay text, and the table's origin says why."""
+    _drop_empty_rows(cells)
+    _drop_totals(cells)
+    builder = _Builder(cells, options)
+    names = list(builder.positions)
+    if options.columns:
+        names = select(names, options.columns, cells.source, "columns")
+    table = pd.DataFrame({name: builder.convert(name) for name in names}, copy=False)
+    doubts = {name: builder.doubts[name] for name in names if name in builder.doubts}
+    return remember(
+        table, cells.source, cells.lines, cells.unit, doubts, builder.notes, builder.decimal
+    )
+
+
+def _keep_rows(cells: Cells, keep: np.ndarray) -> None:
+    cells.columns = [column.filter(keep) for column in cells.columns]
+    cells.stored = {i: values[keep] for i, values in cells.stored.items()}
+    cells.lines = cells.lines[keep]
+
+
+def _drop_empty_rows(cells: Cells) -> None:
+    empty = np.ones(len(cells.lines), dtype=bool)
+    for column in cells.columns:
+        empty &= pc.utf8_is_space(column).fill_null(True).to_numpy(zero_copy_only=False)
+        if not empty.any():
+            break
+    if empty.all():
+        raise DataError(f"{cells.source} has column names but no rows of data under them.")
+    if empty.any():
+        _keep_rows(cells, ~empty)
+
+
+def _drop_totals(cells: Cells) -> None:
+    """Leave out a last row that is labelled as a total and does add up, with a warning."""
+    last = [pc.utf8_trim_whitespace(column[-1:].fill_null("")) for column in cells.columns]
+    label = next((cell for cell in last if cell[0].as_py()), None)
+    if label is None or len(cells.lines) < 2 or not numerals.matches(label, _TOTAL)[0]:
+        return
+    where = f"{cells.source}, {cells.unit} {cells.lines[-1]}"
+    for column in cells.columns:
+        found = numerals.readings(pc.utf8_trim_whitespace(column.fill_null("")))
+        for values in (found.point, found.comma):
+            finite = np.isfinite(values[-1]) and not np.isinf(values).any()
+            if finite and values[-1] != 0 and np.isclose(np.nansum(values[:-1]), values[-1]):
+                caution(
+                    f"{where} holds the totals of the rows above, and is left out. "
+                    f"pz.read(path, skip=[{cells.lines[-1]}]) does so without this warning."
+                )
+                _keep_rows(cells, cells.lines != cells.lines[-1])
+                return
+    caution(
+        f"{where} is labelled {label[0].as_py()!r} but is not the sum of the rows above, so it is "
+        f"kept as data. If it is not data, use pz.read(path, skip=[{cells.lines[-1]}])."
+    )
+
+
+class _Builder:
+    """Converts the columns of one file, and collects its doubts (errors) and notes (warnings)."""
+
+    def __init__(self, cells: Cells, options: Options) -> None:
+        self.cells, self.options = cells, options
+        self.doubts: dict[str, str] = {}
+        self.notes: dict[str, str] = {}
+        self.positions = self._name_columns()
+        self.verbatim = select(list(self.positions), options.text, cells.source, "text")
+        self.plain: dict[str, np.ndarray] = {}
+        self.spelt: dict[str, Spellings] = {}
+        for name, i in self.positions.items():
+            if (values := self._plain(name)) is not None:
+                self.plain[name] = values
+            else:
+                self.spelt[name] = Spellings(name, cells.columns[i], options, cells.stored.get(i))
+        self.free = [column for name, column in self.spelt.items() if name not in self.verbatim]
+        self.decimal = options.decimal_mark or self._proven_decimal()
+
+    def _name_columns(self) -> dict[str, int]:
+        positions: dict[str, int] = {}
+        for i, (cell, column) in enumerate(zip(self.cells.names, self.cells.columns, strict=True)):
+            if not tidy(cell) and pc.all(pc.utf8_is_space(column), min_count=0).as_py():
+                continue
+            name = tidy(cell) or f"column {i + 1}"
+            if name in positions:
+                self.doubts[name] = (
+                    f"{self.cells.source}: columns {positions[name] + 1} and {i + 1} are both "
+                    f"called {name!r}. Rename one of them."
+                )
+            while name in positions:
+                name += f" (column {i + 1})"
+            positions[name] = i
+        return positions
+
+    def _plain(self, name: str) -> np.ndarray | None:
+        """Convert a column at speed, where nothing about it can be in doubt."""
+        options, column = self.options, self.cells.columns[self.positions[name]]
+        if name in self.verbatim or options.missing or self.cells.stored:
+            return None
+        values = numerals.plain_numbers(column)
+        if values is None or values.dtype.kind == "i":
+            return values
+        # Decimals need a closer look in names, and where the point may be grouping thousands.
+        grouped = all(
+            numerals.matches(part.drop_null(), _GROUPED).all() for part in (column[:200], column)
+        )
+        named = is_identifier(name) or column_key(name) == "tree"
+        return None if grouped or named or options.decimal_mark == "," else values
+
+    def _proven_decimal(self) -> str | None:
+        """Return the decimal mark that the file's unambiguous numbers agree on."""
+        marks = {
+            column.readings.marks[0]
+            for column in self.free
+            if column.readings
+            and len(column.readings.marks) == 1
+            and not is_identifier(column.name)
+        }
+        if any(v.dtype.kind == "f" and (v > np.floor(v)).any() for v in self.plain.values()):
+            marks.add(".")
+        return marks.pop() if len(marks) == 1 else None
+
+    def convert(self, name: str) -> Any:
+        """Return a column's values."""
+        if name in self.plain:
+            return self.plain[name]
+        column = self.spelt[name]
+        if name in self.verbatim:
+            return column.text(column.empty)
+        if column.readings is not None:
+            return self._numbers(column, column.readings)
+        if column.calendars:
+            return self._dates(column)
+        self._check_marks(column)
+        return column.text(column.empty | self._missing_words(column))
+
+    def _cell(self, column: Spellings, spellings: np.ndarray) -> str:
+        row, text = column.first(spellings)
+        cells = self.cells
+        return f"{cells.source}, {cells.unit} {cells.lines[row]}: {column.name} is {text!r}."
+
+    def _doubt(self, column: Spellings, spellings: np.ndarray, advice: str) -> Any:
+        self.doubts[column.name] = f"{self._cell(column, spellings)} {advice}"
+        return column.text(column.empty)
+
+    def _numbers(self, column: Spellings, found: numerals.Readings) -> Any:
+        if len(found.marks) == 1 or not found.ambiguous.any():
+            return column.numbers(self.options.decimal_mark or found.marks[0])
+        unclear = column.spread(found.ambiguous)
+        _, example = column.first(unclear)
+        mark = self.decimal
+        if mark is None and "." in example:
+            mark = self.cells.usual_decimal
+        # A column that groups its thousands would not also hold a bare 1500.
+        bare = numerals.matches(column.words.filter(column.typed), r"\d{4,}").any()
+        if mark and mark not in example and bare and not self.options.decimal_mark:
+            mark = None
+        if mark is not None:
+            return column.numbers(mark)
+        if is_identifier(column.name):
+            return column.text(column.empty)
+        return self._doubt(column, unclear, numerals.two_readings(example))
+
+    def _check_marks(self, column: Spellings) -> None:
+        """Doubt a column that is all numbers, but not under the marks that the user gave."""
+        given = self.options.decimal_mark
+        if given is None or is_identifier(column.name):
+            return
+        words = column.words.filter(column.typed)
+        if numerals.readings(words).marks:
+            wrong = np.isnan(numerals.readings(words, self.options.thousands).under(given))
+            if wrong.any():
+                self._doubt(
+                    column,
+                    column.spread(wrong),
+                    f"That is not a number when the decimal mark is {given!r}. Correct decimal= "
+                    f"or thousands=, or keep the column as it is with text=[{column.name!r}].",
+                )
+
+    def _dates(self, column: Spellings) -> Any:
+        calendars, dayfirst = column.calendars, self.options.dayfirst
+        if dayfirst is None:
+            proven = {next(iter(c.calendars)) for c in self.free if len(c.calendars) == 1}
+            if len(calendars) == 1:
+                dayfirst = next(iter(calendars))
+            elif not (unclear := column.filled & (calendars[True] != calendars[False])).any():
+                dayfirst = True
+            elif len(proven) == 1:
+                dayfirst = proven.pop()
+            else:
+                return self._doubt(
+                    column,
+                    unclear,
+                    "Either the day or the month could come first. Read the file with "
+                    "pz.read(path, dayfirst=True) or dayfirst=False.",
+                )
+        if dayfirst not in calendars:
+            wrong = column.filled & np.isnat(to_dates(column.words, dayfirst))
+            return self._doubt(column, wrong, f"That is no date with dayfirst={dayfirst}.")
+        return calendars[dayfirst][column.rows]
+
+    def _missing_words(self, column: Spellings) -> np.ndarray:
+        """Choose which missing codes count as such in a column of text, where NA may be a name."""
+        names = column.codes & numerals.matches(column.words, "[A-Za-z]+")
+        answers = numerals.among(column.words, numerals.YES | numerals.NO)
+        if not names.any() or (column.filled.any() and answers[column.filled].all()):
+            return column.codes
+        if is_identifier(column.name):
+            return column.codes & ~names
+        # Rows in which the same code stands for a missing number.
+        code = frozenset([column.first(names)[1].lower()])
+        gaps = np.zeros(len(column.rows), dtype=bool)
+        for other in self.free:
+            if other.readings is not None:
+                gaps |= numerals.among(other.words, code)[other.rows]
+        repeats = len(column.words) < len(column.rows)
+        is_missing = repeats and gaps.any()
+        if repeats and not gaps[names[column.rows]].all():
+            self.notes[column.name] = f"{self._cell(column, names)} " + (
+                "It is read as missing, as in the file's numeric columns. If it is a name, use "
+                f"pz.read(path, text=[{column.name!r}])."
+                if is_missing
+                else "It is kept as a name. If it means missing, use "
+                f"pz.read(path, missing={column.first(names)[1]!r})."
+            )
+        return column.codes if is_missing else column.codes & ~names
