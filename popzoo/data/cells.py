@@ -30,7 +30,7 @@ class Cells:
 
     source: str
     names: Sequence[str]
-    columns: list[pa.Array]
+    columns: list[pa.ChunkedArray]
     lines: np.ndarray
     unit: str = "line"
     usual_decimal: str | None = None
@@ -46,12 +46,12 @@ def find_header(rows: Sequence[Row], source: str, header: int | None, unit: str 
     """Return the line that holds the column names, given the first rows and their lines."""
     filled = [(line, [cell.strip() for cell in row if cell.strip()]) for line, row in rows]
     filled = [(line, row) for line, row in filled if row]
-    if not filled:
-        raise DataError(f"{source} is empty. It needs a row of column names, then the data.")
     if header is not None:
         if header not in dict(filled):
             raise DataError(f"{source} has nothing on {unit} {header}. Check header={header}.")
         return header
+    if not filled:
+        raise DataError(f"{source} is empty. It needs a row of column names, then the data.")
     filled = _without_comments(filled[:SAMPLE])
     width = max(len(row) for _, row in filled[len(filled) // 2 :])
     first = next(i for i, (_, row) in enumerate(filled) if len(row) > width / 2)
@@ -98,11 +98,11 @@ def _all_words(row: Sequence[str]) -> bool:
     return not any(is_numeral(cell) or cell.lower() in _VALUES for cell in row)
 
 
-def to_columns(rows: Sequence[Row], width: int, source: str) -> list[pa.Array]:
+def to_columns(rows: Sequence[Row], width: int, source: str) -> list[pa.ChunkedArray]:
     """Turn rows of text into `width` columns, null where a cell is empty or absent."""
     check_shape(source, len(rows), width)
     return [
-        pa.array([row[i] or None if i < len(row) else None for _, row in rows], pa.string())
+        pa.chunked_array([[row[i] or None if i < len(row) else None for _, row in rows]], "string")
         for i in range(width)
     ]
 

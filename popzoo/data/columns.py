@@ -43,7 +43,13 @@ def find_column(table: pd.DataFrame, name: Any, argument: str | None = None) -> 
         way = f" Name the right one with {argument}=." if argument else ""
         if len(table.columns) == 1 and any(mark in str(table.columns[0]) for mark in ",;\t"):
             way = " The cells were not split: pz.read(path) finds the separator, or takes one."
-        raise DataError(no_such_column(origin_of(table) or "The table", table.columns, name) + way)
+        origin = origin_of(table)
+        if origin and column_key(name) in map(column_key, origin.table.head(1).to_numpy().flat):
+            way = (
+                f" The names seem to be on {origin.unit} {origin.lines[0]}: use "
+                f"pz.read(path, header={origin.lines[0]})."
+            )
+        raise DataError(no_such_column(origin or "The table", table.columns, name) + way)
     return column
 
 
@@ -115,6 +121,8 @@ def labels(table: pd.DataFrame, column: Any) -> np.ndarray:
     cells = table[column]
     advice = f"{_FILL_IN} If it was a name such as NA, use pz.read(path, text=[{column!r}])."
     refuse(table, column, cells.isna().to_numpy(), advice)
+    if cells.dtype.kind == "f" and ((cells == cells.round()) & (cells.abs() < 2**53)).all():
+        return cells.to_numpy(np.int64)  # Site 1.0 is site 1.
     if cells.dtype.kind != "O":
         return cells.to_numpy(copy=True)
     rows, distinct = _distinct(cells)
@@ -167,7 +175,11 @@ def _floats(
     values = np.where(is_text | np.isnan(found.point), values, found.point)
 
     unreadable = ~np.isfinite(values) & ~numerals.among(words, numerals.MISSING)
-    refuse(table, column, unreadable[rows], advice)
+    if unreadable.any():
+        first = rows[np.argmax(unreadable[rows])]
+        if np.isfinite([found.point[first], found.comma[first]]).any():
+            advice = "The column mixes decimal points and decimal commas. Use one of them."
+        refuse(table, column, unreadable[rows], advice)
     # In a DataFrame of the user's own making, the point is Python's.
     unclear = found.ambiguous & is_text & (origin is not None or numerals.matches(words, ".*,.*"))
     if mark is None and unclear.any():

@@ -15,6 +15,7 @@ from popzoo.data.errors import DataError
 from popzoo.data.limits import check_shape
 from popzoo.data.options import Options
 
+_BLOCK = 2**21
 _DECLARATION = re.compile(rb'"?sep=([,;|\t])"?[,;\t]*\n')  # Excel's own first line
 
 
@@ -90,7 +91,9 @@ def _split_regular(content: bytes, offset: int, separator: str, width: int) -> l
     try:
         table = pyarrow.csv.read_csv(
             pa.py_buffer(content).slice(offset),
-            pyarrow.csv.ReadOptions(column_names=names, use_threads=False),
+            pyarrow.csv.ReadOptions(
+                column_names=names, use_threads=len(content) > 4 * _BLOCK, block_size=_BLOCK
+            ),
             pyarrow.csv.ParseOptions(
                 delimiter=separator, ignore_empty_lines=False, newlines_in_values=quoted
             ),
@@ -105,7 +108,7 @@ def _split_regular(content: bytes, offset: int, separator: str, width: int) -> l
         return None
     if quoted and len(table) != content.count(b"\n", offset) + (not content.endswith(b"\n")):
         return None
-    return [column.combine_chunks() for column in table.columns]
+    return table.columns
 
 
 def _split_any(

@@ -17,7 +17,7 @@ from popzoo.data.options import Options
 
 _IDENTIFIER = re.compile(
     r"(site|plot|station|transect|quadrat|point|pond|parcelle|placette|standort|tag)s?"
-    r"|(.*[ _.]|site|plot|tree)?(id|code|name)|id([ _.].*|site|plot|tree)"
+    r"|(.*[ _.]|site|plot|tree)?(id|name)|(site|plot|tree)[ _.]?code|id([ _.].*|site|plot|tree)"
 )
 
 
@@ -30,12 +30,13 @@ class Spellings:
     """One column of a file, as its distinct trimmed spellings and the rows that use each."""
 
     def __init__(
-        self, name: str, cells: pa.Array, options: Options, stored: np.ndarray | None = None
+        self, name: str, cells: pa.ChunkedArray, options: Options, stored: np.ndarray | None = None
     ) -> None:
         self.name, self.options, self.stored = name, options, stored
-        encoded = pc.dictionary_encode(cells.fill_null(""))
-        self.rows = encoded.indices.to_numpy()
-        self.words = pc.utf8_trim_whitespace(encoded.dictionary)
+        self.cells, self.raw = cells, pc.unique(cells)
+        self.words = pc.replace_substring(
+            pc.utf8_trim_whitespace(self.raw.fill_null("")), "\u00a0", " "
+        )
         declared = pc.is_in(self.words, pa.array(["", *options.missing], pa.string()))
         self.empty = declared.to_numpy(zero_copy_only=False)
         self.codes = numerals.among(self.words, numerals.MISSING) & ~self.empty
@@ -44,6 +45,11 @@ class Spellings:
         self.typed = self.filled.copy()
         if stored is not None:
             self.typed &= np.bincount(self.rows[np.isnan(stored)], minlength=len(self.words)) > 0
+
+    @cached_property
+    def rows(self) -> np.ndarray:
+        """The spelling that each row uses."""
+        return pc.index_in(self.cells, self.raw).to_numpy()
 
     def first(self, spellings: np.ndarray) -> tuple[int, str]:
         """Return the first row that uses one of the marked spellings, and its text."""
@@ -82,7 +88,7 @@ class Spellings:
         return len(np.unique(values)) < len(pc.unique(self.words.filter(self.typed)))
 
     def numbers(self, mark: str) -> np.ndarray:
-        """Return the rows as numbers: integers if all are whole and written without decimals."""
+        """Return the rows as numbers: integers for years, names and what is written as such."""
         assert self.readings is not None
         values = np.full(len(self.words), np.nan)
         values[self.typed] = self.readings.under(mark)
@@ -92,7 +98,8 @@ class Spellings:
         values[np.isin(values, numeric_codes(self.options))] = np.nan
         decimals = pc.any(pc.match_substring(self.words.filter(self.typed), mark)).as_py()
         whole = (np.abs(values) < 1e15).all() and (values == np.round(values)).all()
-        return values.astype(np.int64) if whole and not decimals else values
+        counted = is_identifier(self.name) or column_key(self.name) in ("tree", "year")
+        return values.astype(np.int64) if whole and (counted or not decimals) else values
 
     @cached_property
     def calendars(self) -> dict[bool, np.ndarray]:
@@ -110,7 +117,7 @@ class Spellings:
     def text(self, missing: np.ndarray) -> pd.api.extensions.ExtensionArray:
         """Return the rows as text, without the spellings marked as `missing`."""
         words = pc.if_else(missing, None, pc.utf8_normalize(self.words, "NFC"))
-        return pd.array(words.cast(pa.large_string()).take(self.rows), dtype="str")
+        return pd.array(self.cells if words.equals(self.raw) else words.take(self.rows), "str")
 
 
 def numeric_codes(options: Options) -> np.ndarray:

@@ -1,5 +1,7 @@
 """Numbers as people write them, with either decimal mark and any thousands separator."""
 
+import re
+from contextlib import suppress
 from dataclasses import dataclass
 
 import numpy as np
@@ -12,6 +14,7 @@ MISSING = frozenset(
 YES = frozenset(["yes", "y", "true", "t", "oui", "vrai", "ja", "wahr"])
 NO = frozenset(["no", "n", "false", "f", "non", "faux", "nein", "falsch"])
 
+_PLAIN = re.compile(r"-?[0-9]+(\.[0-9]+)?([eE][+-]?[0-9]+)?")
 _SPACES = " \u00a0\u202f\u2009"
 _APOSTROPHES = "'\u2019"
 
@@ -77,29 +80,42 @@ def two_readings(cell: str) -> str:
     )
 
 
-def plain_numbers(cells: pa.Array) -> np.ndarray | None:
+def plain_numbers(cells: pa.ChunkedArray) -> np.ndarray | None:
     """Convert a column at speed if it is written as programs write numbers, or return None."""
     # A cast that fails is slow, so the top of the column chooses which to try.
-    top = cells.slice(0, 200).drop_null()
-    if not len(top) or not matches(top, r"-?\d+(\.\d+)?([eE][+-]?\d+)?").all():
+    top = cells[:200].drop_null().to_pylist()
+    if not top or not all(map(_PLAIN.fullmatch, top)):
         return None
-    for kind in [pa.int64(), pa.float64()] if matches(top, r"-?\d+").all() else [pa.float64()]:
-        try:
-            numbers = pc.cast(cells, kind)
-        except pa.ArrowInvalid:
-            continue
-        low, high = (value.as_py() for value in pc.min_max(numbers).values())
-        if not -1e15 < low <= high < 1e15 or _has_leading_zero(cells):
-            return None
-        return numbers.to_numpy(zero_copy_only=False, writable=True)
+    whole = not cells.null_count and "".join(top).replace("-", "").isdigit()
+    for kind in ["int64", "float64"] if whole else ["float64"]:
+        with suppress(pa.ArrowInvalid):
+            return _cast(cells, kind)
     return None
+
+
+def _cast(cells: pa.ChunkedArray, kind: str) -> np.ndarray | None:
+    """Convert chunk by chunk, so that the checks find their data in the processor's cache."""
+    values = np.empty(len(cells), kind)
+    start = 0
+    for chunk in cells.chunks:
+        part = values[start : start + len(chunk)]
+        part[:] = chunk.cast(kind).to_numpy(zero_copy_only=False)
+        ordinary = np.count_nonzero((part > -(10**15)) & (part < 10**15))
+        if ordinary + chunk.null_count < len(chunk) or _has_leading_zero(chunk):
+            return None
+        start += len(chunk)
+    return values
 
 
 def _has_leading_zero(cells: pa.Array) -> bool:
     """Look for codes such as 007 or 0x1F in the bytes, which is far quicker than a pattern."""
+    if cells.null_count == len(cells):
+        return False
     _, offsets, content = cells.buffers()
     edges = np.frombuffer(offsets, np.int32)[cells.offset : cells.offset + len(cells) + 1]
     characters = np.frombuffer(content, np.uint8)
-    starts = edges[:-1]
-    zero = (characters.take(starts, mode="clip") == ord("0")) & (np.diff(edges) > 1)
-    return bool((characters[1:][starts[zero]] != ord(".")).any())
+    long = np.diff(edges) > 1
+    if not long.any():
+        return False
+    zero = characters.take(edges[:-1], mode="clip") == ord("0")
+    return bool((characters[edges[:-1][zero & long] + 1] != ord(".")).any())

@@ -7,8 +7,8 @@ import numpy as np
 import pandas as pd
 import pyarrow.compute as pc
 
-from popzoo.data import numerals
-from popzoo.data.cells import Cells, caution
+from popzoo.data import margins, numerals
+from popzoo.data.cells import Cells
 from popzoo.data.dates import to_dates
 from popzoo.data.errors import DataError
 from popzoo.data.kinds import Spellings, is_identifier
@@ -16,7 +16,6 @@ from popzoo.data.names import column_key, match_name, no_such_column, tidy
 from popzoo.data.options import Options
 from popzoo.data.origin import remember
 
-_TOTAL = r"(?i)((grand )?totals?|totaux|sum|somme|summe|gesamt|insgesamt) ?:?"
 _GROUPED = r"-?[1-9]\d{0,2}(\.\d{3})?"
 
 
@@ -31,8 +30,7 @@ def select(names: Sequence[str], wanted: Sequence[str], source: str, option: str
 
 def to_table(cells: Cells, options: Options) -> pd.DataFrame:
     """Give each column its type. Ambiguous ones stay text, and the table's origin says why."""
-    _drop_empty_rows(cells)
-    _drop_totals(cells)
+    margins.trim(cells)
     builder = _Builder(cells, options)
     names = list(builder.positions)
     if options.columns:
@@ -41,48 +39,6 @@ def to_table(cells: Cells, options: Options) -> pd.DataFrame:
     doubts = {name: builder.doubts[name] for name in names if name in builder.doubts}
     return remember(
         table, cells.source, cells.lines, cells.unit, doubts, builder.notes, builder.decimal
-    )
-
-
-def _keep_rows(cells: Cells, keep: np.ndarray) -> None:
-    cells.columns = [column.filter(keep) for column in cells.columns]
-    cells.stored = {i: values[keep] for i, values in cells.stored.items()}
-    cells.lines = cells.lines[keep]
-
-
-def _drop_empty_rows(cells: Cells) -> None:
-    empty = np.ones(len(cells.lines), dtype=bool)
-    for column in cells.columns:
-        empty &= pc.utf8_is_space(column).fill_null(True).to_numpy(zero_copy_only=False)
-        if not empty.any():
-            break
-    if empty.all():
-        raise DataError(f"{cells.source} has column names but no rows of data under them.")
-    if empty.any():
-        _keep_rows(cells, ~empty)
-
-
-def _drop_totals(cells: Cells) -> None:
-    """Leave out a last row that is labelled as a total and does add up, with a warning."""
-    last = [pc.utf8_trim_whitespace(column[-1:].fill_null("")) for column in cells.columns]
-    label = next((cell for cell in last if cell[0].as_py()), None)
-    if label is None or len(cells.lines) < 2 or not numerals.matches(label, _TOTAL)[0]:
-        return
-    where = f"{cells.source}, {cells.unit} {cells.lines[-1]}"
-    for column in cells.columns:
-        found = numerals.readings(pc.utf8_trim_whitespace(column.fill_null("")))
-        for values in (found.point, found.comma):
-            finite = np.isfinite(values[-1]) and not np.isinf(values).any()
-            if finite and values[-1] != 0 and np.isclose(np.nansum(values[:-1]), values[-1]):
-                caution(
-                    f"{where} holds the totals of the rows above, and is left out. "
-                    f"pz.read(path, skip=[{cells.lines[-1]}]) does so without this warning."
-                )
-                _keep_rows(cells, cells.lines != cells.lines[-1])
-                return
-    caution(
-        f"{where} is labelled {label[0].as_py()!r} but is not the sum of the rows above, so it is "
-        f"kept as data. If it is not data, use pz.read(path, skip=[{cells.lines[-1]}])."
     )
 
 
@@ -133,7 +89,7 @@ class _Builder:
         grouped = all(
             numerals.matches(part.drop_null(), _GROUPED).all() for part in (column[:200], column)
         )
-        named = is_identifier(name) or column_key(name) == "tree"
+        named = is_identifier(name) or column_key(name) in ("tree", "year")
         return None if grouped or named or options.decimal_mark == "," else values
 
     def _proven_decimal(self) -> str | None:
@@ -161,6 +117,7 @@ class _Builder:
         if column.calendars:
             return self._dates(column)
         self._check_marks(column)
+        self._check_case(column)
         return column.text(column.empty | self._missing_words(column))
 
     def _cell(self, column: Spellings, spellings: np.ndarray) -> str:
@@ -205,6 +162,21 @@ class _Builder:
                     f"That is not a number when the decimal mark is {given!r}. Correct decimal= "
                     f"or thousands=, or keep the column as it is with text=[{column.name!r}].",
                 )
+
+    def _check_case(self, column: Spellings) -> None:
+        """Note categories such as "dry" and "Dry", which a model would take for two."""
+        if is_identifier(column.name) or len(column.words) > 1000:
+            return
+        words = column.filled & ~numerals.among(column.words, numerals.YES | numerals.NO)
+        seen: dict[str, str] = {}
+        for i, word in enumerate(column.words.to_pylist()):
+            if words[i] and (other := seen.setdefault(word.casefold(), word)) != word:
+                self.notes[column.name] = (
+                    f"{self._cell(column, np.arange(len(words)) == i)} Elsewhere it is {other!r}, "
+                    "and the two count as different. Spell them alike, or confirm that they "
+                    f"differ with pz.read(path, text=[{column.name!r}])."
+                )
+                return
 
     def _dates(self, column: Spellings) -> Any:
         calendars, dayfirst = column.calendars, self.options.dayfirst

@@ -19,7 +19,7 @@ _MARKS = (
 # Bytes that Western European text in Windows-1252 does not contain.
 _NOT_WESTERN = re.compile(
     rb"[\x81\x8d\x8f\x90\x9d]"  # unassigned
-    rb"|[\xa1-\xff]{4}"  # a word in Cyrillic, Greek or an Asian script
+    rb"|[\x80-\x9f\xa1-\xff]{4}"  # a word in Cyrillic, Greek or an Asian script
     rb"|\xc3[\x80-\xbf]"  # UTF-8 pasted into the same file
     rb"|[A-Za-z][\x82-\x84\x86-\x8b\x8e\x9f\xb3\xb9][a-z]"  # a Mac, DOS or Polish letter
 )

@@ -1,0 +1,98 @@
+"""Rows that are not data: empty ones, units under the header, totals and notes at the foot.
+
+A row that holds anything is left out only with a warning.
+"""
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from popzoo.data import numerals
+from popzoo.data.cells import SAMPLE, Cells, caution, is_numeral
+from popzoo.data.errors import DataError
+
+_TOTAL = r"(?i)((grand )?totals?|totaux|sum|somme|summe|gesamt|insgesamt) ?:?"
+_UNIT = r"[(\[].*[)\]]|-|%|[mck]?m[2²]?|ha|k?g|s|min|h|°C|yr|years?|days?|ind\.?|individuals"
+
+
+def trim(cells: Cells) -> None:
+    """Remove the rows that are not data."""
+    _drop_empty(cells)
+    _drop_units(cells)
+    _drop_footnotes(cells)
+    _drop_totals(cells)
+
+
+def _keep(cells: Cells, keep: np.ndarray) -> None:
+    cells.columns = [column.filter(keep) for column in cells.columns]
+    cells.stored = {i: values[keep] for i, values in cells.stored.items()}
+    cells.lines = cells.lines[keep]
+
+
+def _leave_out(cells: Cells, lines: list[int], what: str) -> None:
+    caution(
+        f"{cells.source}, {cells.unit} {lines[0]} holds {what}, and is left out. "
+        f"pz.read(path, skip={lines}) does so without this warning."
+    )
+    _keep(cells, ~np.isin(cells.lines, lines))
+
+
+def _row(cells: Cells, position: int) -> list[str]:
+    return [(column[position].as_py() or "").strip() for column in cells.columns]
+
+
+def _drop_empty(cells: Cells) -> None:
+    empty = np.ones(len(cells.lines), dtype=bool)
+    for column in cells.columns:
+        empty &= pc.utf8_is_space(column).fill_null(True).to_numpy(zero_copy_only=False)
+        if not empty.any():
+            break
+    if empty.all():
+        raise DataError(f"{cells.source} has column names but no rows of data under them.")
+    if empty.any():
+        _keep(cells, ~empty)
+
+
+def _drop_units(cells: Cells) -> None:
+    """Recognise a first row such as "(year), (cm)"."""
+    row = [cell for cell in _row(cells, 0) if cell]
+    if len(cells.lines) > 1 and row and numerals.matches(pa.array(row), _UNIT).all():
+        below = _row(cells, 1)
+        if any(map(is_numeral, below)) and not any(is_numeral(cell[1:-1]) for cell in row):
+            _leave_out(cells, [int(cells.lines[0])], f"units ({max(row, key=len)!r}), not data")
+
+
+def _drop_footnotes(cells: Cells) -> None:
+    """Recognise last rows with nothing but text under a first column of numbers."""
+    count, note = 0, ""
+    while count < min(len(cells.lines) - 1, SAMPLE):
+        first, *rest = _row(cells, -1 - count)
+        if not rest or any(rest) or is_numeral(first):
+            break
+        # One short word could be the name of a site that was never visited.
+        if not any(mark in first for mark in ":#*`") and len(first.split()) < 3:
+            break
+        count, note = count + 1, first
+    above = cells.columns[0][: len(cells.lines) - count][-SAMPLE:].drop_null().to_pylist()
+    if count and (note == "```" or (above and all(map(is_numeral, above)))):
+        more = f" and {count - 1} more below it" if count > 1 else ""
+        _leave_out(cells, cells.lines[-count:].tolist(), f"a note ({note[:40]!r}){more}")
+
+
+def _drop_totals(cells: Cells) -> None:
+    """Recognise a last row that is labelled as a total and does add up."""
+    label = next((cell for cell in _row(cells, -1) if cell), "")
+    if len(cells.lines) < 2 or not numerals.matches(pa.array([label]), _TOTAL)[0]:
+        return
+    line = int(cells.lines[-1])
+    for column in cells.columns:
+        found = numerals.readings(pc.utf8_trim_whitespace(column.fill_null("")))
+        for values in (found.point, found.comma):
+            ordinary = abs(values[-1]) > 0 and not (np.abs(values) > 1e100).any()
+            if ordinary and np.isclose(np.nansum(values[:-1]), values[-1]):
+                _leave_out(cells, [line], "the totals of the rows above")
+                return
+    caution(
+        f"{cells.source}, {cells.unit} {line} is labelled {label!r} but is not the sum of the rows "
+        f"above, so it is kept as data. If it is not data, use pz.read(path, skip=[{line}])."
+    )
