@@ -1,0 +1,1 @@
+"""Usher matrix models: from a census of trees to a logging decision."""

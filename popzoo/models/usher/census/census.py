@@ -1,0 +1,280 @@
+"""A census of trees, and the counts that the Usher model takes."""
+
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import replace
+from os import PathLike
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from popzoo.data import DataError, as_table
+from popzoo.inference.errors import ModelError, check_choice, warn
+from popzoo.models.usher.census.areas import plot_hectares
+from popzoo.models.usher.census.estimators import ESTIMATORS
+from popzoo.models.usher.census.histories import follow
+from popzoo.models.usher.census.records import ALIVE, read_records, select_trees
+from popzoo.models.usher.census.tabulation import ACCOUNT, Tabulation
+from popzoo.models.usher.sizes import METRES, check_bounds, check_positive, class_of
+
+type Columns = str | Sequence[str | None]
+
+
+class Census:
+    """Measured trees, checked and followed from one census to the next.
+
+    Parameters
+    ----------
+    data : pandas.DataFrame or path
+        A row for each tree and census (long), or a row for each tree with a size column for each
+        census (wide).
+    bounds : sequence of float
+        The classes' lower bounds, as diameters in `unit`. The last class is open. Smaller trees
+        are counted as excluded, and are recruits when they reach the first bound.
+    tree : str, default "tree"
+        The column that names a tree within its plot. A wide table needs none.
+    year : str or sequence, default "year"
+        The column of census years. For a wide table, one year or column for each size column.
+    size : str or sequence of str, default "diameter"
+        The column of sizes, or one for each census. An empty cell or 0 is no measurement.
+    alive : str or sequence of str, optional
+        The status column: 1 and 0, yes and no, or what `codes` declares. For a wide table, the
+        last census's, or one for each. By default a column called ``alive`` or ``status``;
+        without one, a tree is alive wherever it has a size.
+    plot : str, optional
+        The column of plots. By default one called ``plot``; without one, all is one plot.
+    codes : mapping, optional
+        Each status's meaning: ``"alive"``, ``"dead"``, ``"cut"``, ``"missing"`` (not found, or out
+        of the sample: its fate is unknown) or ``"unrecruited"``. The key None is an empty cell.
+    measure : {"diameter", "circumference"}, default "diameter"
+    unit : {"cm", "mm", "m", "in"}, default "cm"
+        The unit of the sizes and of `bounds`.
+    years : sequence of float, optional
+        The censuses to use. By default all.
+    where : mapping, optional
+        Keeps the trees with these values, as in ``{"species": ["Acer rubrum"]}``, and the plots
+        that have any.
+    area : float, str or mapping, optional
+        The plots' area: one number, a column, or a number for each plot.
+    expansion : str or False, optional
+        The column of expansion factors (trees per unit of area), which gives the plots' areas. By
+        default one with a usual name, such as ``trees_per_acre``; False ignores it.
+    area_unit : {"ha", "acre", "m2"}, optional
+        The unit of `area` and `expansion`. Hectares, unless the expansion column's name says acres.
+    vanished : {"dead", "dropped"}, optional
+        What became of a tree that stops appearing without a record of its death. By default it
+        died, and a warning counts such trees.
+    step : float, optional
+        The model's step in years, passed on to `Usher`. Needed where intervals differ.
+    """
+
+    def __init__(
+        self,
+        data: pd.DataFrame | str | PathLike[str],
+        *,
+        bounds: Iterable[float],
+        tree: str = "tree",
+        year: str | Sequence[str | float] | None = None,
+        size: Columns = "diameter",
+        alive: Columns | None = None,
+        plot: str | None = None,
+        codes: Mapping[Any, str] | None = None,
+        measure: str = "diameter",
+        unit: str = "cm",
+        years: Sequence[float] | None = None,
+        where: Mapping[str, Any] | None = None,
+        area: float | str | Mapping[Any, float] | None = None,
+        expansion: str | bool | None = None,
+        area_unit: str | None = None,
+        vanished: str | None = None,
+        step: float | None = None,
+    ) -> None:
+        edges = check_bounds(bounds)
+        check_choice("measure", measure, ["diameter", "circumference"])
+        check_choice("unit", unit, METRES)
+        check_choice("vanished", vanished, [None, "dead", "dropped"])
+        table = as_table(data)
+        records = read_records(
+            table, tree=tree, year=year, size=size, alive=alive, plot=plot, codes=codes
+        )
+        if measure == "circumference":
+            records = replace(records, size=records.size / np.pi)
+        keep = select_trees(table, records, where)
+        chosen = None if years is None else _check_years(years, records.visit_year)
+        counted = (records.status == ALIVE) & keep[records.tree] & np.isfinite(records.size)
+        counted &= class_of(records.size, edges[:1]) == 0
+        if chosen is not None:
+            counted &= np.isin(records.visit_year, chosen)[records.visit]
+        self._tags = records.tags
+        self._tabulation = Tabulation(
+            histories=follow(records, keep, chosen, edges[0]),
+            bounds=edges,
+            plots=records.plots,
+            hectares=plot_hectares(table, records, counted, area, expansion, area_unit),
+            unit=unit,
+            dated=records.dated,
+            step=None if step is None else check_positive("step", step),
+            vanished_died=vanished != "dropped",
+        )
+        for doubt in self._tabulation.doubts(
+            declared=vanished is not None, all_years=years is None
+        ):
+            warn(doubt)
+
+    def transitions(self, estimator: str = "rectified", *, trim: float = 0.1) -> pd.DataFrame:
+        """Count the trees' fates by plot, interval and class. See `popzoo.transitions`."""
+        _check_estimator(estimator, trim)
+        table = self._tabulation.table(estimator, trim)
+        table.attrs["account"] = self._tabulation.account(estimator)
+        return table
+
+    def account(self, estimator: str = "rectified") -> pd.DataFrame:
+        """Say where every tree went: a ``count`` and its ``meaning`` on each row."""
+        _check_estimator(estimator)
+        counts = self._tabulation.account(estimator)
+        return pd.DataFrame({"count": counts, "meaning": ACCOUNT}, index=list(ACCOUNT))
+
+    def growth(self, estimator: str = "rectified", *, trim: float = 0.1) -> pd.DataFrame:
+        """Estimate, for each class, the probability that a survivor moves up in one interval.
+
+        Parameters
+        ----------
+        estimator : str, default "rectified"
+        trim : float, default 0.1
+            Both as in `popzoo.transitions`. Where intervals differ, increments are scaled to
+            their mean, and proportions are pooled as they are.
+
+        Returns
+        -------
+        pandas.DataFrame
+            By class: ``survivors``; ``violations``, those that shrank or skipped a class; the
+            ``estimate`` and its ``se``; its asymptotic ``variance`` (for one tree); and its
+            gross-error ``sensitivity``, the largest influence that one tree could have.
+        """
+        _check_estimator(estimator, trim)
+        return self._tabulation.growth(estimator, trim)
+
+    def influence(self, estimator: str = "rectified", *, trim: float = 0.1) -> pd.DataFrame:
+        """Return each survivor's ``influence`` on its class's estimate of growth.
+
+        Leaving out one of ``n`` survivors lowers the estimate by about ``influence / n``.
+        The arguments are those of `growth`.
+        """
+        _check_estimator(estimator, trim)
+        table = self._tabulation.influence(estimator, trim)
+        table.insert(1, "tree", self._tags.iloc[table.pop("row")].to_numpy())
+        return table
+
+    def class_widths(
+        self,
+        widths: Iterable[float],
+        estimators: Sequence[str] = ESTIMATORS[:3],
+        *,
+        trim: float = 0.1,
+    ) -> pd.DataFrame:
+        """Tabulate how the answer depends on the classes' width, for each estimator.
+
+        Parameters
+        ----------
+        widths : sequence of float
+            In the unit of `bounds`. Classes start at its first, and stop at or before its last.
+        estimators : sequence of str, default rectified, trimmed and increment
+        trim : float, default 0.1
+
+        Returns
+        -------
+        pandas.DataFrame
+            By width and estimator: the number of ``classes``; the ``violations``, as a share of
+            survivors; the largest ``sensitivity``; the mean ``relative_error`` (se over
+            estimate) of the classes; ``passage_years``, the years that a survivor takes from the
+            first bound to the last; and the ``growth_rate`` per mean interval, which is missing
+            where a class is empty.
+        """
+        first, last = self._tabulation.bounds[[0, -1]]
+        rows = {}
+        for width in widths:
+            classes = int((last - first) / check_positive("A class width", width) + 1e-9) + 1
+            if classes < 2:
+                raise ModelError(f"A width of {width:g} is more than bounds span. Lower it.")
+            tabulation = replace(
+                self._tabulation, bounds=check_bounds(first + width * np.arange(classes))
+            )
+            for estimator in [estimators] if isinstance(estimators, str) else estimators:
+                _check_estimator(estimator, trim)
+                rows[width, estimator] = tabulation.overview(estimator, trim)
+        if not rows:
+            raise ModelError(
+                "Give at least one width and one estimator, as in class_widths([5, 10])."
+            )
+        return pd.DataFrame.from_dict(rows, orient="index").rename_axis(["width", "estimator"])
+
+    def __repr__(self) -> str:
+        counts = self._tabulation.account("rectified")
+        lines = [f"{n:>9,}  {name}: {ACCOUNT[name]}" for name, n in counts.items() if n]
+        return "\n".join([f"Census in {len(self._tabulation.bounds)} classes", *lines])
+
+
+def transitions(
+    census: pd.DataFrame | str | PathLike[str],
+    *,
+    bounds: Iterable[float],
+    tree: str = "tree",
+    year: str | Sequence[str | float] | None = None,
+    size: Columns = "diameter",
+    alive: Columns | None = None,
+    plot: str | None = None,
+    estimator: str = "rectified",
+    trim: float = 0.1,
+    **options: Any,
+) -> pd.DataFrame:
+    """Turn a census of trees into the counts that `Usher` takes.
+
+    Parameters
+    ----------
+    census : pandas.DataFrame or path
+    bounds, tree, year, size, alive, plot
+        As in `Census`.
+    estimator : str, default "rectified"
+        How growth is counted. ``"rectified"``: a tree that shrinks out of its class stays, and one
+        that skips a class moves up one. ``"trimmed"``: both are dropped. ``"increment"``,
+        ``"increment_trimmed"`` and ``"increment_median"``: the share of survivors that move up is
+        their mean, trimmed mean or median increment over the class's width, so that ``stay`` and
+        ``up`` are not whole numbers.
+    trim : float, default 0.1
+        The share that ``"increment_trimmed"`` cuts from each tail.
+    **options
+        The other keywords of `Census`: ``codes``, ``measure``, ``unit``, ``years``, ``where``,
+        ``area``, ``expansion``, ``area_unit``, ``vanished`` and ``step``.
+
+    Returns
+    -------
+    pandas.DataFrame
+        A row for each ``plot``, starting ``year`` and ``class`` (its lower bound). The trees at the
+        ``start`` are split among ``stay``, ``up``, ``die``, ``cut``, ``missing`` and ``dropped``.
+        ``recruits`` and ``excluded`` (trees below the classes) are on the first class's row.
+        ``rectified``, ``vanished`` and ``interpolated`` count the trees that needed a rule. ``end``
+        is the class at the next census, ``interval`` years later, and ``basal_area`` is that of
+        the trees at the start, in square metres. ``attrs["account"]`` holds `Census.account`.
+    """
+    _check_estimator(estimator, trim)
+    followed = Census(
+        census, bounds=bounds, tree=tree, year=year, size=size, alive=alive, plot=plot, **options
+    )
+    return followed.transitions(estimator, trim=trim)
+
+
+def _check_estimator(estimator: str, trim: float = 0.1) -> None:
+    check_choice("estimator", estimator, ESTIMATORS)
+    if not isinstance(trim, int | float) or not 0 <= trim < 0.5:
+        raise ModelError(
+            f"trim is the share cut from each tail, from 0 to under 0.5; got {trim!r}."
+        )
+
+
+def _check_years(years: Any, held: np.ndarray) -> np.ndarray:
+    chosen = list(years) if pd.api.types.is_list_like(years) else [years]
+    absent = [year for year in chosen if year not in held.tolist()]
+    if absent:
+        listed = ", ".join(f"{year:g}" for year in np.unique(held))
+        raise DataError(f"There was no census in {absent[0]!r}. Choose years from {listed}.")
+    return np.array(chosen, float)

@@ -1,0 +1,168 @@
+"""Each tree followed from one visit of its plot to the next."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from popzoo.data import DataError
+from popzoo.models.usher.census.records import ALIVE, MISSING, UNRECRUITED, Records
+from popzoo.models.usher.sizes import class_of
+
+# A tree's fate is a status, or one of these.
+VANISHED, UNMEASURED = UNRECRUITED, ALIVE + 1
+
+
+@dataclass(frozen=True)
+class Histories:
+    """What happened in each period, which is one plot between two successive visits.
+
+    The first group of arrays has an entry for each tree in the classes at the start of a period.
+    """
+
+    period: np.ndarray
+    row: np.ndarray
+    before: np.ndarray
+    after: np.ndarray  # NaN unless it survived
+    fate: np.ndarray
+    interpolated: np.ndarray
+    # Trees in the classes at the end of a period but not at its start
+    entry_period: np.ndarray
+    entry_size: np.ndarray
+    entry_recruit: np.ndarray  # False if it stood there before, unmeasured
+    # Periods
+    plot: np.ndarray
+    year: np.ndarray
+    interval: np.ndarray
+    excluded: np.ndarray
+    # Where every tree of the table went
+    tally: dict[str, int]
+
+
+def follow(
+    records: Records, keep: np.ndarray, years: np.ndarray | None, smallest: float
+) -> Histories:
+    """Pair the successive records of the trees in `keep`, at the censuses in `years`.
+
+    Every census informs a tree's fate, chosen or not: one that is seen alive later was not dead.
+    """
+    tree, visit, size, row, measured, filled, last_fate = _lives(records, keep)
+    n_alive = _count(tree)
+
+    chosen = np.isin(records.visit_plot, records.row_plot[keep[records.row_tree]])
+    if years is not None:
+        chosen &= np.isin(records.visit_year, years)
+    visits = np.flatnonzero(chosen)
+    opens = np.append(np.diff(records.visit_plot[visits]) == 0, False)[: len(visits)]
+    if not opens.any():
+        listed = ", ".join(f"{y:g}" for y in np.unique(records.visit_year)[:30])
+        raise DataError(
+            f"No plot was measured in two of the chosen censuses (the table has {listed}). "
+            "Transitions need the same trees at two dates: check year=, years= and plot=."
+        )
+    starts, ends = visits[opens], visits[np.flatnonzero(opens) + 1]
+    opening, closing = np.full((2, len(chosen)), -1)
+    opening[starts] = closing[ends] = np.arange(len(starts))
+
+    used = (opening[visit] >= 0) | (closing[visit] >= 0)
+    if not used.all():
+        tree, visit, size, row, measured, filled = (
+            values[used] for values in (tree, visit, size, row, measured, filled)
+        )
+    # Once in the classes a tree stays in them, or a measuring error would recruit it twice.
+    large = np.isfinite(size) & (class_of(size, np.array([smallest])) == 0)
+    latest = np.maximum.accumulate(np.where(large, np.arange(len(tree)), -1))
+    inside = (latest >= 0) & (tree[latest] == tree)
+    small = np.isfinite(size) & ~inside
+    goes_on = np.append(tree[1:] == tree[:-1], False)[: len(tree)]
+
+    start = np.flatnonzero(inside & (opening[visit] >= 0))
+    if not start.size:
+        sizes = size[np.isfinite(size)]
+        span = f"run from {sizes.min():.4g} to {sizes.max():.4g}" if sizes.size else "are all empty"
+        raise DataError(
+            f"No live tree is in the classes at the start of an interval: they begin at "
+            f"{smallest:g}, and the diameters {span}. Check bounds=, unit=, measure= and alive=."
+        )
+    survives = goes_on[start]
+    end = start + survives
+    fate = np.where(survives, np.where(measured[end], ALIVE, UNMEASURED), last_fate[tree[start]])
+
+    was_there = np.roll(goes_on, 1)
+    entry = np.flatnonzero(inside & (closing[visit] >= 0) & ~(was_there & np.roll(inside, 1)))
+    followed, sized = _count(tree[inside]), _count(tree[np.isfinite(size)])
+    return Histories(
+        period=opening[visit[start]],
+        row=row[start],
+        before=size[start],
+        after=np.where(survives, size[end], np.nan),
+        fate=fate,
+        interpolated=survives & filled[end],
+        entry_period=closing[visit[entry]],
+        entry_size=size[entry],
+        entry_recruit=~was_there[entry] | small[entry - 1],
+        plot=records.visit_plot[starts],
+        year=records.visit_year[starts],
+        interval=records.visit_year[ends] - records.visit_year[starts],
+        excluded=np.bincount(opening[visit[small]] + 1, minlength=len(starts) + 1)[1:],
+        tally={
+            "trees": len(keep),
+            "filtered_out": int((~keep).sum()),
+            "never_alive": int(keep.sum()) - n_alive,
+            "outside_censuses": n_alive - _count(tree),
+            "never_measured": _count(tree) - sized,
+            "excluded": sized - followed,
+            "followed": followed,
+            "excluded_records": int(small.sum()),
+        },
+    )
+
+
+def _lives(records: Records, keep: np.ndarray) -> tuple[np.ndarray, ...]:
+    """List every visit during each tree's life, with sizes interpolated across the gaps.
+
+    Returns the tree, visit, size and table row of each; whether the size is known and whether it
+    was interpolated; and for each tree what became of it after its last live record.
+    """
+    tree, visit, status = records.tree, records.visit, records.status
+    live = np.flatnonzero((status == ALIVE) & keep[tree])
+    if not live.size:
+        raise DataError("No tree is ever alive. Check alive=, codes= and size=.")
+    last = np.full(len(keep), -1)
+    np.maximum.at(last, tree[live], visit[live])
+    later = visit > last[tree]
+    last_fate = np.full(len(keep), VANISHED)
+    np.maximum.at(last_fate, tree[later], np.where(keep[tree[later]], status[later], MISSING))
+
+    # A tree recorded dead with a size, and alive later, was standing there all along.
+    seen = np.flatnonzero(~later & ((status == ALIVE) | np.isfinite(records.size)))
+    opens = np.append(True, np.diff(tree[seen]) != 0)
+    span = np.where(np.roll(opens, -1), 1, np.diff(visit[seen], append=0))
+    source = np.repeat(seen, span)
+    offset = np.arange(len(source)) - np.repeat(np.cumsum(span) - span, span)
+    tree, visit = tree[source], visit[source] + offset
+    size = np.where(offset == 0, records.size[source], np.nan)
+
+    measured = np.isfinite(size)
+    filled = np.zeros(len(size), bool)
+    gaps, known = np.flatnonzero(~measured), np.flatnonzero(measured)
+    if gaps.size and known.size:
+        position = np.searchsorted(known, gaps)
+        left, right = (
+            known[np.maximum(position - 1, 0)],
+            known[np.minimum(position, len(known) - 1)],
+        )
+        has_left = (left < gaps) & (tree[left] == tree[gaps])
+        between = has_left & (right > gaps) & (tree[right] == tree[gaps])
+        # Past its last measurement a live tree keeps its class, but tells nothing of growth.
+        size[gaps[has_left]] = size[left[has_left]]
+        gaps, left, right = gaps[between], left[between], right[between]
+        year = records.visit_year[visit]
+        share = (year[gaps] - year[left]) / (year[right] - year[left])
+        size[gaps] += share * (size[right] - size[left])
+        measured[gaps] = filled[gaps] = True
+    return tree, visit, size, records.row[source], measured, filled, last_fate
+
+
+def _count(tree: np.ndarray) -> int:
+    """Count the distinct values of a sorted array."""
+    return int(np.count_nonzero(np.diff(tree))) + (tree.size > 0)

@@ -1,0 +1,142 @@
+"""The Usher model's own doubts about a fit, and the statistics of its predictive checks."""
+
+import numpy as np
+from scipy.special import chdtrc
+
+from popzoo.inference.findings import Finding
+from popzoo.models.usher import likelihood
+from popzoo.models.usher.counts import Counts
+from popzoo.models.usher.forms import RATES, Form
+from popzoo.models.usher.rates import Rates
+
+# Pearson's statistic needs about this many expected events in a cell.
+_FEW = 1.0
+
+
+def findings(form: Form, counts: Counts, rates: Rates, method: str, recruits: str) -> list[Finding]:
+    """Return the doubts about a fit whose estimates are `rates`."""
+    found = [] if form.polynomial else _sparse_classes(counts, method == "mle")
+    if counts.orphans:
+        found.append(
+            Finding(
+                "recruits_without_parents",
+                f"{counts.orphans:,.0f} recruits appeared on plots that began the interval with no tree. "
+                "The model recruits in proportion to the trees present, so they are left out.",
+                "Merge small plots into larger ones if these recruits matter.",
+            )
+        )
+    m = counts.fates.shape[1]
+    if form.fecundity_by_class and (rank := np.linalg.matrix_rank(counts.parents)) < m:
+        found.append(
+            Finding(
+                "fecundity",
+                f"The plots differ in structure in only {rank} ways, which cannot separate {m} fecundities.",
+                "Give more plots, informative priors, or use fecundity='common'.",
+                failure=method == "mle",
+            )
+        )
+    if form.density == "beverton_holt":
+        steep = [r for r in RATES if (getattr(rates, f"{r}_slope") * rates.origin >= 1).any()]
+        if steep:
+            found.append(
+                Finding(
+                    "beverton_holt",
+                    f"{' and '.join(steep).capitalize()} must fall faster than 1 / density, so the Beverton-Holt "
+                    "coefficients are negative and the curve has a pole below the observed densities.",
+                    "It holds only near those densities: use density='ricker' or 'logit' to project a logged stand.",
+                )
+            )
+    return found + _dispersion(counts, rates, recruits)
+
+
+def statistics(fates: np.ndarray, recruits: np.ndarray, counts: Counts) -> dict[str, np.ndarray]:
+    """Reduce each replicate to its overall rates, and to their spread among plots."""
+    trees, parents = counts.fates.sum(axis=(1, 2)), counts.parents.sum(axis=1)
+    result = {}
+    for name, events, exposed in (
+        ("share moving up", fates[..., 1].sum(axis=-1), trees),
+        ("share dying", fates[..., 2].sum(axis=-1), trees),
+        ("recruits per tree", recruits, parents),
+    ):
+        result[name] = events.sum(axis=1) / exposed.sum()
+        if len(trees) > 1:
+            gaps = (events - result[name][:, None] * exposed)[:, exposed > 0]
+            result[f"{name}, sd among plots"] = np.sqrt(
+                (gaps**2 / exposed[exposed > 0]).sum(axis=1) / exposed.sum()
+            )
+    return result
+
+
+def _sparse_classes(counts: Counts, by_likelihood: bool) -> list[Finding]:
+    stay, up, die = counts.fates.sum(axis=0).T
+    empty, bounds = stay + up + die == 0, counts.setting.bounds
+    remedy = "Merge classes, use rates='polynomial', or " + (
+        "fit by method='nuts'." if by_likelihood else "give informative priors."
+    )
+    doubts = [
+        (
+            "empty_class",
+            empty,
+            "No tree was followed in {}: "
+            + (
+                "its rates are arbitrary, and with no deaths it looks immortal."
+                if by_likelihood
+                else "its rates are the prior's."
+            ),
+        )
+    ]
+    if by_likelihood:
+        stuck = (up == 0) & ~empty & (bounds < bounds[-1])
+        doubts += [
+            (
+                "immortal_class",
+                (die == 0) & ~empty,
+                "No tree died in {}, so it looks immortal and long projections pile trees up.",
+            ),
+            (
+                "no_growth",
+                stuck,
+                "No tree moved up from {}, so the classes above look out of reach.",
+            ),
+        ]
+    return [
+        Finding(
+            check,
+            message.format("class " + ", ".join(f"{b:g}" for b in bounds[which])),
+            remedy,
+            failure=by_likelihood and check == "empty_class",
+        )
+        for check, which, message in doubts
+        if which.any()
+    ]
+
+
+def _dispersion(counts: Counts, rates: Rates, kind: str) -> list[Finding]:
+    """Test whether plots differ by more than chance, which every interval assumes they do not."""
+    probabilities, mean = (values[0] for values in likelihood.predict(rates, counts))
+    expected = counts.fates.sum(axis=-1, keepdims=True) * probabilities
+    variance = (expected * (1 - probabilities)).sum(axis=1)
+    gaps = (counts.fates - expected).sum(axis=1)
+    extra = mean**2 / counts.parents.sum(axis=1) * (kind == "binomial")
+    ratios = {}
+    for name, gap, spread in (
+        ("growth", gaps[:, 1], variance[:, 1]),
+        ("deaths", gaps[:, 2], variance[:, 2]),
+        ("recruits", counts.recruits - mean, mean + extra),
+    ):
+        usable = spread >= _FEW
+        df = usable.sum() - 1 - (rates.form is not None)
+        pearson = (gap[usable] ** 2 / spread[usable]).sum()
+        if df > 0 and pearson > 1.5 * df and chdtrc(df, pearson) < 1e-3:
+            ratios[name] = pearson / df
+    if not ratios:
+        return []
+    listed = ", ".join(f"{name} {ratio:.1f} times" for name, ratio in ratios.items())
+    return [
+        Finding(
+            "overdispersion",
+            f"Plots and intervals vary more than the model allows (in variance: {listed}).",
+            f"Intervals and tests are then too narrow, by up to {np.sqrt(max(ratios.values())):.1f} times. "
+            "Try another form of density dependence, or fit unlike plots apart.",
+        )
+    ]

@@ -1,0 +1,96 @@
+"""Likelihood-ratio tests that hold some of the published parameters at zero."""
+
+from collections.abc import Callable
+
+import numpy as np
+import pandas as pd
+from scipy import optimize, special
+
+from popzoo.inference.errors import warn
+from popzoo.inference.objective import Objective, differentiate
+from popzoo.inference.optimise import curvature, maximise
+from popzoo.inference.progress import track
+from popzoo.models.usher.spec import Usher
+
+_REACH = 25.0  # on a logit scale: as good as the boundary
+
+
+def density_tests(spec: Usher) -> pd.DataFrame:
+    """Return a test for every slope, and for each group of them."""
+    objective = Objective(spec._for_mle(), priors=False)
+    best = objective.value(maximise(objective, objective.start)[0])
+    form, constants, bounds = spec._form, spec._constants, spec._counts.setting.bounds
+    slopes = {"xi": "stay", "kappa": "up", "beta": "fecundity"}
+    slopes = {name: rate for name, rate in slopes.items() if rate in form.dependent}
+
+    def coefficients(thetas: np.ndarray) -> dict[str, np.ndarray]:
+        rates = form.rates(objective._natural(thetas), constants)
+        named = {name: getattr(rates, f"{rate}_slope") for name, rate in slopes.items()}
+        if form.polynomial:
+            for name, rate in (("mu2", "stay"), ("nu2", "up")):
+                values = (
+                    np.log(getattr(rates, rate))
+                    if form.density == "logit"
+                    else getattr(rates, rate)
+                )
+                named[name] = values @ constants[f"{rate}_powers"][2:].T
+        return named
+
+    nulls: dict[str, Callable[[dict[str, np.ndarray]], np.ndarray]] = {
+        "all": lambda named: np.hstack([named[name] for name in slopes])
+    }
+    for name, values in coefficients(objective.start[None]).items():
+        nulls[name] = lambda named, name=name: named[name]  # type: ignore[misc]
+        for i in range(values.size if values.size > 1 else 0):
+            nulls[f"{name}[{bounds[i]:g}]"] = lambda named, name=name, i=i: named[name][:, [i]]  # type: ignore[misc]
+
+    # The starting values have no slope and no curvature, so they satisfy every hypothesis.
+    values, vectors = np.linalg.eigh(curvature(objective, objective.start))
+    axes = vectors / np.sqrt(np.maximum(np.abs(values), 1))
+    rows = {}
+    for name in track(list(nulls), "Testing"):
+        maximum, df = _constrained(
+            objective, axes, lambda thetas, name=name: nulls[name](coefficients(thetas))
+        )  # type: ignore[misc]
+        statistic = np.maximum(2 * (best - maximum), 0)
+        rows[name] = {"statistic": statistic, "df": df, "p_value": special.chdtrc(df, statistic)}
+    table = pd.DataFrame.from_dict(rows, orient="index").rename_axis("zero")
+    if failed := list(table.index[table.statistic.isna()]):
+        warn(
+            f"The constrained fit did not converge for {', '.join(failed)}, so those tests are missing. Use fewer classes."
+        )
+    return table
+
+
+def _constrained(
+    objective: Objective, axes: np.ndarray, zero: Callable[[np.ndarray], np.ndarray]
+) -> tuple[float, int]:
+    """Return the maximum where `zero` is zero, or NaN, and the number of constraints."""
+
+    def point(z: np.ndarray) -> np.ndarray:
+        return np.clip(objective.start + axes @ z, -_REACH, _REACH)
+
+    def loss(z: np.ndarray) -> tuple[float, np.ndarray]:
+        value, gradient = objective.value_and_gradient(point(z))
+        usable = np.isfinite(value) and np.isfinite(gradient).all()
+        return (-value, -gradient @ axes) if usable else (1e30, z)
+
+    def jacobian(z: np.ndarray) -> np.ndarray:
+        return differentiate(zero, point(z)[None], 1e-6)[1][0].T @ axes
+
+    origin = np.zeros(len(axes))
+    scale = np.linalg.norm(jacobian(origin), axis=1)
+    with np.errstate(all="ignore"):
+        result = optimize.minimize(
+            loss,
+            origin,
+            jac=True,
+            method="SLSQP",
+            constraints={
+                "type": "eq",
+                "fun": lambda z: zero(point(z)[None])[0] / scale,
+                "jac": lambda z: jacobian(z) / scale[:, None],
+            },
+            options={"maxiter": 500, "ftol": 1e-7},
+        )
+    return -result.fun if result.success else np.nan, len(scale)

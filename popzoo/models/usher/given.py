@@ -1,0 +1,190 @@
+"""An Usher model whose rates are given, as published ones are."""
+
+from collections.abc import Iterable, Mapping
+from dataclasses import replace
+from typing import Any, Self
+
+import numpy as np
+
+from popzoo.data import load
+from popzoo.inference.errors import ModelError, check_choice, check_probability
+from popzoo.models.usher.answers import Answers
+from popzoo.models.usher.linear import Quantity
+from popzoo.models.usher.rates import (
+    COMPETITIONS,
+    FORMS,
+    Rates,
+    Setting,
+    are_probabilities,
+    check_published,
+    from_published,
+)
+from popzoo.models.usher.sizes import METRES, basal_area, check_bounds, check_positive, midpoints
+
+_RUNS = 4000
+
+
+class UsherRates(Answers):
+    """Known rates, with the answers of a fit. Only chance makes its forecasts uncertain.
+
+    Where the numbers of trees behind published rates are known, give them to `Usher` instead, and
+    the answers get intervals.
+
+    Parameters
+    ----------
+    params : mapping
+        As for `Usher.simulate`: ``stay``, ``up`` and ``fecundity``, or a density-dependent model's
+        published parameters.
+    bounds : sequence of float
+        The classes' lower diameters.
+    density, competition, step, area, unit
+        As in `Usher`.
+    """
+
+    seed = 0
+
+    def __init__(
+        self,
+        params: Mapping[str, Any],
+        *,
+        bounds: Iterable[float],
+        density: str | None = None,
+        competition: str = "trees",
+        step: float | None = None,
+        area: float | None = None,
+        unit: str = "cm",
+    ) -> None:
+        check_choice("density", density, FORMS)
+        check_choice("competition", competition, COMPETITIONS)
+        check_choice("unit", unit, METRES)
+        edges = check_bounds(bounds)
+        self._values = check_published(params, density, len(edges))
+        self._rates = from_published(self._values, density, len(edges))
+        if density is None and not are_probabilities(*self._rates.at(None)).all():
+            raise ModelError(
+                "No rate can be negative, nor stay + up above 1 in any class. Check the rates."
+            )
+        self._stand = Setting(
+            bounds=edges,
+            unit=unit,
+            step=None if step is None else check_positive("step", step),
+            basal_area=basal_area(midpoints(edges), unit),
+            competition=competition,
+            hectares=None if area is None else check_positive("area", area),
+        )
+
+    @classmethod
+    def from_matrix(
+        cls,
+        matrix: Any,
+        *,
+        bounds: Iterable[float],
+        stay_first: float | None = None,
+        **options: Any,
+    ) -> Self:
+        """Take the rates from a matrix, whose entry (i, j) is what a tree of class j leaves in i.
+
+        Parameters
+        ----------
+        matrix : array or pandas.DataFrame
+        bounds : sequence of float
+        stay_first : float, optional
+            The first entry adds the first class's stay and fecundity, so this says which part is
+            stay. It can be left out where all the other classes have one fecundity, which the
+            first is then taken to share.
+        **options
+            ``step``, ``area`` and ``unit``.
+        """
+        edges = check_bounds(bounds)
+        m = len(edges)
+        try:
+            a = np.asarray(matrix, float)
+        except (TypeError, ValueError):
+            a = np.empty(0)
+        if a.shape != (m, m) or not np.isfinite(a).all():
+            raise ModelError(
+                f"The matrix must be {m} by {m} numbers, a row and a column for each of the bounds."
+            )
+        stray = np.argwhere((a - np.tril(np.triu(a, -1)))[1:] != 0)
+        if stray.size:
+            raise ModelError(
+                f"The matrix has trees going from class {edges[stray[0, 1]]:g} to class {edges[stray[0, 0] + 1]:g}, "
+                "but an Usher matrix has only a diagonal, the line below it and a first row. Is it transposed?"
+            )
+        if stay_first is None:
+            if not np.allclose(a[0, 1:], a[0, 1]):
+                raise ModelError(
+                    "Fecundity differs by class, so give stay_first=, the part of the first entry that is staying."
+                )
+            stay_first = a[0, 0] - a[0, 1]
+        params = {
+            "stay": [stay_first, *np.diag(a)[1:]],
+            "up": np.diag(a, -1),
+            "fecundity": [a[0, 0] - stay_first, *a[0, 1:]],
+        }
+        return cls(params, bounds=edges, **options)
+
+    @classmethod
+    def paracou(cls, density: str | None = None) -> Self:
+        """Return Zetlaoui's rates for the Paracou forest, per two years, with classes in cm.
+
+        Parameters
+        ----------
+        density : {None, "ricker"}, default None
+            The linear model of the untouched forest, or the polynomial model for plots of
+            1.5625 ha just after logging.
+        """
+        check_choice("density", density, [None, "ricker"])
+        linear = load("paracou")
+        options = {"bounds": linear["class"], "step": linear["step"].iloc[0], "area": 1.5625}
+        if density is None:
+            return cls(linear, **options)
+        return cls(
+            load("paracou_density").set_index("parameter")["value"], density=density, **options
+        )
+
+    def at(self, density: float) -> "UsherRates":
+        """Return the linear model that holds at one value of the competition index."""
+        stay, up, fecundity = self._dependent().at(np.array([check_positive("density", density)]))
+        result = UsherRates(
+            {"stay": stay, "up": up, "fecundity": fecundity}, bounds=self._stand.bounds
+        )
+        result._stand = replace(self._stand)
+        return result
+
+    def __repr__(self) -> str:
+        setting = self._stand
+        step = "" if setting.step is None else f", per {setting.step:g} years"
+        head = f"Usher rates for classes from {', '.join(f'{b:g}' for b in setting.bounds)} {setting.unit}{step}"
+        if self._rates.form:
+            head += f"; density={self._rates.form!r} on {setting.index_label}"
+        lines = [
+            f"  {name}: {', '.join(f'{x:.5g}' for x in values[0])}"
+            for name, values in self._values.items()
+        ]
+        return "\n".join([head, *lines])
+
+    @property
+    def _setting(self) -> Setting:
+        return self._stand
+
+    @property
+    def _centre(self) -> Rates:
+        return self._rates
+
+    def _sample(self) -> Rates:
+        return self._rates.take(np.zeros(_RUNS, int))
+
+    def _published(self) -> dict[str, np.ndarray]:
+        return dict(self._values)
+
+    def _summarise(self, quantity: Quantity, link: str, level: float) -> dict[str, np.ndarray]:
+        check_probability("level", level)
+        estimate = quantity(self._rates)[0]
+        return {"estimate": estimate} | dict.fromkeys(
+            ("sd", "lower", "upper"), np.full(estimate.shape, np.nan)
+        )
+
+    def _delta(self, quantity: Quantity) -> tuple[np.ndarray, np.ndarray]:
+        estimate = quantity(self._rates)[0]
+        return estimate, np.full((len(estimate), len(estimate)), np.nan)
