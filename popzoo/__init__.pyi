@@ -9,6 +9,7 @@ from .inference.errors import ModelError as ModelError
 from .inference.findings import Finding as Finding
 from .inference.fit import Fit as Fit
 from .inference.forecast import Forecast as Forecast
+from .inference.future import leave_future_out as leave_future_out
 from .inference.marginal import Marginal as Marginal
 from .inference.methods import fit as fit
 from .inference.priors import Prior as Prior
@@ -22,6 +23,8 @@ from .models.usher.forecast import StandForecast as StandForecast
 from .models.usher.given import UsherRates as UsherRates
 from .models.usher.projection import Logging as Logging
 from .models.usher.spec import Usher as Usher
+from .models.viability.diffusion import diffusion as diffusion
+from .models.viability.policies import HarvestShare as HarvestShare
 from .models.viability.spec import PVA as PVA
 
 __version__: str
