@@ -15,6 +15,8 @@ from .inference.methods import fit as fit
 from .inference.priors import Prior as Prior
 from .inference.specification import Specification as Specification
 from .inference.storage import load as load
+from .models.spatial.grid import Grid as Grid
+from .models.spatial.spec import SpatialGompertz as SpatialGompertz
 from .models.usher.census.census import Census as Census
 from .models.usher.census.census import transitions as transitions
 from .models.usher.equilibrium import Equilibrium as Equilibrium
