@@ -85,7 +85,7 @@ class Form:
         effect = (
             free["fecundity_effect"][..., None]
             if "fecundity" in self.dependent
-            else xp.zeros_like(stay[..., :1])
+            else xp.zeros_like(stay[..., 0, None])
         )
         return Rates(
             self.density,
@@ -272,7 +272,7 @@ def _positive_quadratic(shape: Any, basis: Any, xp: Any) -> Any:
     In Bernstein's basis that is exactly when the middle coefficient exceeds minus the geometric
     mean of the other two, which is 1 here.
     """
-    tilt, bend = shape[..., :1], shape[..., 1:]
+    tilt, bend = shape[..., 0, None], shape[..., 1, None]
     return _quadratic(xp.exp(-tilt / 2), 2 * xp.exp(bend) - 1, xp.exp(tilt / 2), basis)
 
 

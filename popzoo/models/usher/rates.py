@@ -93,7 +93,7 @@ def response(form: str, slope: Any, gap: Any, xp: Any = np) -> Any:
 
 def pad(up: Any, xp: Any = np) -> Any:
     """Give the last class, which no tree outgrows, its rate of zero."""
-    return xp.concatenate([up, xp.zeros_like(up[..., :1])], axis=-1)
+    return xp.concatenate([up, xp.zeros_like(up[..., 0, None])], axis=-1)
 
 
 def at_zero(form: str, rate: Any, slope: Any, origin: Any, xp: Any = np) -> tuple[Any, Any]:
