@@ -30,7 +30,9 @@ def check_choice(what: str, value: Any, choices: Iterable[Any]) -> None:
         return
     close = get_close_matches(str(value), [c for c in choices if isinstance(c, str)], n=1)
     hint = f" Did you mean {close[0]!r}?" if close else ""
-    raise ModelError(f"{what} cannot be {value!r}. Choose from {', '.join(map(repr, choices))}.{hint}")
+    raise ModelError(
+        f"{what} cannot be {value!r}. Choose from {', '.join(map(repr, choices))}.{hint}"
+    )
 
 
 def check_whole(what: str, value: Any, low: int = 1, high: int | None = None) -> int:

@@ -50,7 +50,9 @@ class Marginal(ABC):
         """
         return None
 
-    def maximise(self, objective: Objective, start: np.ndarray) -> tuple[np.ndarray, np.ndarray] | None:
+    def maximise(
+        self, objective: Objective, start: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray] | None:
         """Replace the general optimiser, or return None to keep it.
 
         Returns the maximum of `objective` and minus its true Hessian there, both on the

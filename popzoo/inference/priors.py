@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import inspect
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import numpy as np
@@ -67,11 +67,13 @@ class Prior:
     @property
     def support(self) -> Support:
         """The lowest and the highest value that the prior allows."""
-        low, high = UNIT if self.distribution in ("Uniform", "Triangular") else _SUPPORTS[self.distribution]
+        low, high = (
+            UNIT if self.distribution in ("Uniform", "Triangular") else _SUPPORTS[self.distribution]
+        )
         given = self._arguments
         return float(np.min(given.get("lower", low))), float(np.max(given.get("upper", high)))
 
-    def create(self, name: str, support: Support = REAL, **keywords: Any) -> Any:
+    def create(self, name: str, support: Support = REAL, unit: Any = None, **keywords: Any) -> Any:
         """Add a variable with this prior to the PyMC model in context.
 
         Parameters
@@ -80,6 +82,8 @@ class Prior:
             The variable's name.
         support : (float, float), default the whole line
             The values that the parameter can take. The variable is kept within them.
+        unit : float or array, optional
+            For an unbounded parameter, a typical size. Samplers and optimisers step in this unit.
         **keywords
             Passed to PyMC: ``dims``, ``initval`` and so on. An ``initval`` that the prior
             rules out is left to PyMC's choice.
@@ -91,12 +95,46 @@ class Prior:
         if (low, high) != self.support:
             bounds = [bound if np.isfinite(bound) else None for bound in (low, high)]
             keywords["default_transform"] = pm.distributions.transforms.Interval(*bounds)
+        elif unit is not None and (low, high) == REAL:
+            from popzoo.inference.space import InUnits
+
+            keywords["default_transform"] = InUnits(pytensor.shared(np.asarray(unit, float)))
         start = keywords.get("initval")
         if start is not None and not np.all((low < np.asarray(start)) & (np.asarray(start) < high)):
             del keywords["initval"]
-        # As shared variables the arguments stay out of the compiled graph.
-        arguments = {k: pytensor.shared(np.asarray(v, float)) for k, v in self._arguments.items()}
-        return getattr(pm, self.distribution)(name, **arguments, **keywords)
+        return getattr(pm, self.distribution)(name, **self._shared_arguments(), **keywords)
+
+    def _shared_arguments(self) -> dict[str, Any]:
+        """As shared variables, the arguments stay out of the compiled graph."""
+        import pytensor
+
+        return {k: pytensor.shared(np.asarray(v, float)) for k, v in self._arguments.items()}
+
+    def _variable(self, **keywords: Any) -> Any:
+        """Return the distribution as a variable of no model."""
+        import pymc as pm
+
+        return getattr(pm, self.distribution).dist(**self._shared_arguments(), **keywords)
+
+    def _function(self, kind: str, ndim: int) -> Callable[[np.ndarray], np.ndarray]:
+        """Return the ``"logp"`` or the ``"logcdf"`` as a function of NumPy arrays."""
+        import pymc as pm
+        import pytensor.tensor as pt
+
+        from popzoo.inference.graphs import compile_graph
+
+        value = pt.tensor(dtype="float64", shape=(None,) * ndim)
+        function = compile_graph([value], [getattr(pm, kind)(self._variable(), value)])
+        return lambda values: function(values)[0]
+
+    def _draw(self, shape: tuple[int, ...], rng: np.random.Generator) -> np.ndarray:
+        import pymc as pm
+
+        if self.distribution in ("Flat", "HalfFlat"):
+            raise ModelError(
+                f"A {self.distribution} prior cannot be simulated from. Give a proper one."
+            )
+        return pm.draw(self._variable(shape=shape), random_seed=rng, mode="FAST_COMPILE")
 
     def __eq__(self, other: object) -> bool:
         return isinstance(other, Prior) and vars(self) == vars(other)
@@ -178,7 +216,9 @@ def _plain(distribution: str, name: str, value: Any) -> Any:
     except (TypeError, ValueError):
         array = np.array(np.nan)
     if not np.all(np.isfinite(array)):
-        raise ModelError(f"{name} of a {distribution} prior must be a finite number, not {value!r}.")
+        raise ModelError(
+            f"{name} of a {distribution} prior must be a finite number, not {value!r}."
+        )
     return array.tolist()
 
 

@@ -70,11 +70,33 @@ class Specification(ABC):
         """Return a faster marginal likelihood than the general one, or None."""
         return None
 
-    def project(self, draws: xr.Dataset, years: int, rng: np.random.Generator, **scenario: Any) -> Forecast:
+    def project(
+        self, draws: xr.Dataset, years: int, rng: np.random.Generator, **scenario: Any
+    ) -> Forecast:
         """Carry each draw `years` years past the data, with process noise."""
         raise ModelError(
             f"{type(self).__name__} has no dynamics to carry forward. "
             "To forecast from a model of your own, give it a project() method."
+        )
+
+    # For leave-future-out comparison
+
+    def observed_years(self) -> list[int]:
+        """Return the years that have observations, in order."""
+        raise self._timeless()
+
+    def until(self, year: int) -> Specification:
+        """Return the same model on the data up to and including `year`."""
+        raise self._timeless()
+
+    def log_predictive(self, past: Fit, year: int, rng: np.random.Generator) -> np.ndarray:
+        """Return the log-density of `year`'s observations under each draw of an earlier fit."""
+        raise self._timeless()
+
+    def _timeless(self) -> ModelError:
+        return ModelError(
+            f"{type(self).__name__} cannot be refitted on its past: that takes the methods "
+            "observed_years, until and log_predictive. Use pz.compare."
         )
 
     # Defaults derived from the PyMC model
@@ -98,7 +120,10 @@ class Specification(ABC):
         return predictive.pointwise(self.build(), draws)
 
     def derive(self, draws: xr.Dataset) -> dict[str, xr.DataArray]:
-        """Return further quantities to keep with the draws, such as an eigenvalue."""
+        """Return further functions of the parameters to keep, such as an eigenvalue.
+
+        `draws` may lack the latent variables.
+        """
         return {}
 
     def findings(self, fit: Fit) -> list[Finding]:
@@ -153,7 +178,15 @@ class Specification(ABC):
 
     def _for_mle(self) -> Specification:
         """Return a specification whose priors bound no parameter more than its support does."""
-        return self if self.options.get("priors", "default") == "default" else self.replace(priors="default")
+        return (
+            self
+            if self.options.get("priors", "default") == "default"
+            else self.replace(priors="default")
+        )
+
+    def _natural_priors(self) -> dict[str, Prior]:
+        """Return the default priors, whose supports are the parameters' own."""
+        return self._for_mle().priors if "priors" in self.options else {}
 
     def _sampling_model(self, pilot: Callable[[], Fit]) -> pm.Model:
         """Return the model that NUTS runs on. Calling `pilot` gives a ``map`` fit to tune it by."""
@@ -172,6 +205,10 @@ class Specification(ABC):
         from popzoo.inference import predictive
 
         return predictive.from_priors(self, n, rng)
+
+    def _prior_findings(self, draws: xr.Dataset, replicated: xr.Dataset) -> list[Finding]:
+        """Say what is absurd in the output of `_prior_predictive`."""
+        return []
 
     def _statistics(self, observations: xr.Dataset) -> dict[str, np.ndarray]:
         """Reduce each draw of the observations to the figures that the checks compare."""

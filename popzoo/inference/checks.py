@@ -1,0 +1,134 @@
+"""Prior and posterior predictive checks: simulated data beside the real data."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from popzoo.inference.errors import check_whole
+from popzoo.inference.findings import Finding
+from popzoo.inference.forecast import show_number
+from popzoo.inference.seeds import generator
+
+if TYPE_CHECKING:
+    import xarray as xr
+
+    from popzoo.inference.fit import Fit
+    from popzoo.inference.specification import Specification
+
+_SURPRISING = 0.01
+
+
+class Check:
+    """Simulated data sets beside the real one. Print it, or call `plot`.
+
+    Attributes
+    ----------
+    draws : xarray.Dataset
+        The parameters behind each simulated data set.
+    replicated : xarray.Dataset
+        The simulated data sets, along ``draw``.
+    findings : tuple of Finding
+        Where the simulations and the data part ways.
+    """
+
+    def __init__(
+        self, spec: Specification, kind: str, draws: xr.Dataset, replicated: xr.Dataset
+    ) -> None:
+        self._spec, self._kind = spec, kind
+        self.draws, self.replicated = draws, replicated
+        with np.errstate(all="ignore"):  # vague priors overflow, which is what the check reports
+            self._simulated = spec._statistics(replicated)
+            real = spec._statistics(spec.observed().expand_dims("draw"))
+        self._real = {name: float(values[0]) for name, values in real.items()}
+        own = spec._prior_findings(draws, replicated) if kind == "prior" else []
+        self.findings = (*own, *self._surprises())
+
+    def summary(self) -> pd.DataFrame:
+        """Tabulate statistics of the data beside their simulated distribution.
+
+        Returns
+        -------
+        pandas.DataFrame
+            By statistic, in the data's units: ``observed``; the simulations' ``median``, ``lower``
+            and ``upper`` (95%); and ``p_value``, the share of simulations above the observed
+            value, ties counting half. Values near 0 or 1 mark a misfit.
+        """
+        rows = {}
+        for name, values in self._simulated.items():
+            real, values = self._real[name], values[~np.isnan(values)]
+            if values.size and not np.isnan(real):
+                quantiles = np.quantile(values, [0.5, 0.025, 0.975], method="nearest")
+                rows[name] = [
+                    real,
+                    *quantiles,
+                    np.mean(values > real) + np.mean(values == real) / 2,
+                ]
+        columns = ["observed", "median", "lower", "upper", "p_value"]
+        return pd.DataFrame.from_dict(rows, orient="index", columns=columns).rename_axis(
+            "statistic"
+        )
+
+    def plot(self, ax: Any = None) -> Any:
+        """Draw the simulated and the real data, on `ax` if given, and return the figure."""
+        from popzoo.report.style import axes_or_new
+
+        ax = axes_or_new(ax)
+        self._spec._plot_check(self.replicated, ax)
+        ax.set_title(f"Data simulated from the {self._kind}", loc="left")
+        return ax.figure
+
+    def __repr__(self) -> str:
+        head = f"{self.replicated.sizes['draw']:,} data sets simulated from the {self._kind}"
+        verdict = [f"- {f}" for f in self.findings] or [
+            "The real data look like the simulated ones."
+        ]
+        return "\n".join([head, self.summary().to_string(float_format=show_number), *verdict])
+
+    def _surprises(self) -> list[Finding]:
+        findings = []
+        prior = self._kind == "prior"
+        for name, row in self.summary().iterrows():
+            shown = {key: show_number(value) for key, value in row.items()}
+            span = f"{shown['lower']} to {shown['upper']}"
+            if min(row["p_value"], 1 - row["p_value"]) < _SURPRISING:
+                message = f"The data's {name} ({shown['observed']}) is outside what the {self._kind} produces ({span})."
+                remedy = (
+                    "Check the priors' location and units."
+                    if prior
+                    else "Try a model that can produce it."
+                )
+                findings.append(Finding("misfit", message, remedy))
+        return findings
+
+
+def prior_check(spec: Specification, draws: int = 1000, seed: int | None = None) -> Check:
+    """Show what the priors imply, before any fitting.
+
+    Parameters
+    ----------
+    spec : Specification
+        The model and its data.
+    draws : int, default 1000
+        The number of simulated data sets.
+    seed : int, optional
+        Fixes the simulations.
+
+    Returns
+    -------
+    Check
+        Print it for the table, or call its ``plot``.
+    """
+    n = check_whole("draws", draws, 10, 1_000_000)
+    return Check(spec, "prior", *spec._prior_predictive(n, generator(seed, "prior check")))
+
+
+def posterior_check(fit: Fit, n: int, seed: int) -> Check:
+    """Replicate the data from up to `n` of a fit's draws."""
+    total = fit.draws.sizes["draw"]
+    draws = fit.draws.isel(draw=np.linspace(0, total - 1, min(n, total)).astype(int))
+    return Check(
+        fit.spec, "fit", draws, fit.spec.replicate(draws, generator(seed, "posterior check"))
+    )

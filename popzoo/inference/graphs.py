@@ -1,0 +1,135 @@
+"""Turn PyTensor graphs into functions, once for each structure.
+
+Shared variables (``pm.Data``, priors' arguments, dimension lengths) become arguments, so two
+graphs that differ only in their data use the same function.
+"""
+
+from collections import Counter, OrderedDict
+from collections.abc import Callable, Hashable, Sequence
+from typing import Any
+
+import numpy as np
+import pytensor
+import pytensor.tensor as pt
+from pymc.logprob.utils import local_check_parameter_to_ninf_switch
+from pymc.pytensorf import rewrite_pregrad
+from pytensor.compile.sharedvalue import SharedVariable
+from pytensor.graph.basic import Constant
+from pytensor.graph.fg import FunctionGraph
+from pytensor.graph.replace import clone_replace, vectorize_graph
+from pytensor.graph.rewriting.basic import in2out
+from pytensor.graph.traversal import graph_inputs, toposort
+
+from popzoo.inference.interpreter import interpret
+
+type Function = Callable[..., Sequence[np.ndarray]]
+type Prepare = Callable[[list[Any], list[Any], int], tuple[list[Any], list[Any]]]
+
+_KEPT = 200
+_functions: OrderedDict[Hashable, Function] = OrderedDict()
+
+# How many functions this process has made, as "compiled" and "interpreted".
+made: Counter[str] = Counter()
+
+
+def compile_graph(
+    inputs: Sequence[Any],
+    outputs: Sequence[Any],
+    compiled: bool = False,
+    prepare: Prepare | None = None,
+) -> Function:
+    """Return a function of `inputs`, bound to the present values of the graph's shared variables.
+
+    `compiled` chooses numba over NumPy; arguments must then be arrays of the inputs' exact types.
+    `prepare` rewrites the graph first (`batched`, `with_gradient`); it runs only on a structure
+    that is new. A parameter outside its domain gives a log-density of ``-inf``, not an error.
+    """
+    shared = _shared(outputs, inputs)
+    key = (compiled, prepare, _structure([*inputs, *shared], outputs))
+    if key not in _functions:
+        _functions[key] = _make(list(inputs), shared, list(outputs), compiled, prepare)
+        made["compiled" if compiled else "interpreted"] += 1
+        if len(_functions) > _KEPT:
+            _functions.popitem(last=False)
+    _functions.move_to_end(key)
+    function = _functions[key]
+    # One memory layout, or numba would compile again for each.
+    data = tuple(_own_array(v.get_value(borrow=True)) for v in shared)
+    return lambda *values: function(*values, *data)
+
+
+def evaluate_once(output: Any) -> np.ndarray:
+    """Evaluate a graph with no free inputs, without compiling it."""
+    shared = _shared([output], [])
+    with pytensor.config.change_flags(mode="FAST_COMPILE"):
+        return interpret(shared, [output])(*(v.get_value(borrow=True) for v in shared))[0]
+
+
+def batched(inputs: list[Any], outputs: list[Any], n_free: int) -> tuple[list[Any], list[Any]]:
+    """Give the free inputs, and all that depends on them, a leading axis of draws."""
+    free = inputs[:n_free]
+    stacked = [pt.tensor(dtype=v.dtype, shape=(None, *v.type.shape)) for v in free]
+    return [*stacked, *inputs[n_free:]], vectorize_graph(
+        outputs, dict(zip(free, stacked, strict=True))
+    )
+
+
+def with_gradient(
+    inputs: list[Any], outputs: list[Any], n_free: int
+) -> tuple[list[Any], list[Any]]:
+    """Add the gradient of the first output in each free input."""
+    gradients = pt.grad(outputs[0].sum(), inputs[:n_free], disconnected_inputs="ignore")
+    return inputs, [*outputs, *gradients]
+
+
+def batched_with_gradient(
+    inputs: list[Any], outputs: list[Any], n_free: int
+) -> tuple[list[Any], list[Any]]:
+    """Do both: draws are independent, so the gradient of their sum holds each one's own."""
+    return with_gradient(*batched(inputs, outputs, n_free), n_free)
+
+
+def _make(
+    free: list[Any], shared: list[Any], outputs: list[Any], compiled: bool, prepare: Prepare | None
+) -> Function:
+    inputs = [v.type() for v in [*free, *shared]]
+    outputs = clone_replace(outputs, dict(zip([*free, *shared], inputs, strict=True)))
+    graph = FunctionGraph(inputs, outputs, clone=True, copy_inputs=False)
+    in2out(local_check_parameter_to_ninf_switch).rewrite(graph)
+    outputs = list(rewrite_pregrad(list(graph.outputs)))
+    if prepare is not None:
+        inputs, outputs = prepare(inputs, outputs, len(free))
+    mode = "NUMBA" if compiled else "FAST_COMPILE"
+    function = pytensor.function(inputs, outputs, mode=mode, on_unused_input="ignore")
+    if compiled:
+        return function.vm.jit_fn
+    return interpret(function.maker.fgraph.inputs, function.maker.fgraph.outputs)
+
+
+def _shared(outputs: Sequence[Any], inputs: Sequence[Any]) -> list[Any]:
+    leaves = graph_inputs(outputs, blockers=inputs)
+    return [v for v in leaves if isinstance(v, SharedVariable) and v not in inputs]
+
+
+def _own_array(value: Any) -> Any:
+    return np.require(value, requirements="CW") if isinstance(value, np.ndarray) else value
+
+
+def _structure(inputs: Sequence[Any], outputs: Sequence[Any]) -> Hashable:
+    """Describe a graph by its operations, types and constants, and by nothing else."""
+    number: dict[Any, Hashable] = {v: i for i, v in enumerate(inputs)}
+
+    def name(variable: Any) -> Hashable:
+        if isinstance(variable, Constant) and variable not in number:
+            data = variable.data
+            if isinstance(data, np.ndarray):
+                return variable.type, data.shape, data.tobytes()
+            return variable.type, repr(data)
+        return number[variable]
+
+    steps = []
+    for node in toposort(outputs, blockers=inputs):
+        steps.append((node.op, tuple(map(name, node.inputs)), tuple(v.type for v in node.outputs)))
+        for variable in node.outputs:
+            number.setdefault(variable, len(number))
+    return tuple(v.type for v in inputs), tuple(steps), tuple(map(name, outputs))

@@ -1,0 +1,66 @@
+"""Estimates and intervals, from draws or by the delta method."""
+
+from collections.abc import Callable
+from itertools import product
+
+import numpy as np
+import xarray as xr
+from scipy import special
+
+type Link = Callable[[np.ndarray], np.ndarray]
+
+# Each link with its inverse and the inverse's slope, as a function of the natural value.
+LINKS: dict[str, tuple[Link, Link, Link]] = {
+    "identity": (np.asarray, np.asarray, np.ones_like),
+    "log": (np.log, np.exp, np.asarray),
+    "logit": (special.logit, special.expit, lambda p: p * (1 - p)),
+}
+
+
+def flatten(draws: xr.Dataset) -> tuple[list[str], np.ndarray]:
+    """Return row labels such as ``stay[15]``, and the matrix of draws by rows."""
+    labels, columns = [], []
+    for name, values in draws.items():
+        values = values.transpose("draw", ...)
+        for key in product(*(values[dim].values for dim in values.dims[1:])):
+            labels.append(f"{name}[{', '.join(map(_show, key))}]" if key else str(name))
+        columns.append(values.values.reshape(values.sizes["draw"], -1))
+    return labels, np.hstack(columns).astype(float)
+
+
+def from_draws(values: np.ndarray, level: float) -> dict[str, np.ndarray]:
+    """Return the mean, the standard deviation and the equal-tailed interval over the first axis."""
+    with np.errstate(invalid="ignore", over="ignore"):
+        lower, upper = np.quantile(values, [(1 - level) / 2, (1 + level) / 2], axis=0)
+        return {
+            "estimate": values.mean(axis=0),
+            "sd": values.std(axis=0, ddof=1),
+            "lower": lower,
+            "upper": upper,
+        }
+
+
+def wald(estimate: np.ndarray, sd: np.ndarray, link: str, level: float) -> dict[str, np.ndarray]:
+    """Return an interval that is symmetric on the link scale."""
+    forward, backward, slope = LINKS[link]
+    with np.errstate(all="ignore"):
+        half = special.ndtri((1 + level) / 2) * np.where(sd == 0, 0, sd / slope(estimate))
+        centre = forward(estimate)
+        return {
+            "estimate": estimate,
+            "sd": sd,
+            "lower": backward(centre - half),
+            "upper": backward(centre + half),
+        }
+
+
+def natural_links(values: np.ndarray) -> np.ndarray:
+    """Choose each column's link from its values at far-flung parameters: what range it keeps to."""
+    finite = np.isfinite(values)
+    positive = np.all((values >= 0) | ~finite, axis=0)
+    below_one = np.all((values <= 1) | ~finite, axis=0)
+    return np.where(positive, np.where(below_one, "logit", "log"), "identity")
+
+
+def _show(label: object) -> str:
+    return f"{label:.10g}" if isinstance(label, float) else str(label)
