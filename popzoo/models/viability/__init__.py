@@ -1,0 +1,1 @@
+"""Count-based population viability analysis. docs/viability.md gives the model."""
