@@ -1,0 +1,174 @@
+"""Draws from a posterior whose every evaluation is dear, from a few well-placed points.
+
+As in INLA (Rue, Martino and Chopin 2009), a point on each side of each axis gives that side its
+own spread. The gradient there shows how the other parameters bend away from the axis. Further
+points, drawn from the result, measure its error and supply the latent variables' own spread.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import TYPE_CHECKING
+
+import numpy as np
+from scipy.special import ndtri
+
+from popzoo.inference.findings import Finding
+from popzoo.inference.marginal import Marginal, Values
+from popzoo.inference.progress import track
+
+if TYPE_CHECKING:
+    from popzoo.inference.objective import Objective
+
+_REACH = np.sqrt(3)  # Gauss and Hermite's point, in standard deviations
+_CHECKS = 16
+_MAX_BEND = 1.5
+_POOR, _USELESS = 0.35, 0.125  # effective shares of the check points
+
+
+@dataclass(frozen=True)
+class _Shape:
+    """A map from standard normal vectors to the posterior, in units of the axes.
+
+    Each array has a row for each half-axis: the positive halves, then the negative ones.
+    """
+
+    spread: np.ndarray
+    bend: np.ndarray
+
+    def __call__(self, noise: np.ndarray) -> np.ndarray:
+        reach = _halves(noise) * self.spread
+        # Beyond the points that were seen, a parabola continues as its tangent.
+        curve = np.where(reach < _REACH, reach**2, _REACH * (2 * reach - _REACH))
+        return np.subtract(*np.split(reach, 2, axis=-1)) + curve @ self.bend
+
+    def log_density(self, noise: np.ndarray) -> float:
+        """Return the log density of ``self(noise)``, up to a constant."""
+        jacobian = (self(noise + 1e-7 * np.eye(len(noise))) - self(noise)) / 1e-7
+        return float(-noise @ noise / 2 - np.linalg.slogdet(jacobian)[1])
+
+
+def integrate(
+    objective: Objective,
+    mode: np.ndarray,
+    covariance: np.ndarray,
+    draws: int,
+    rng: np.random.Generator,
+) -> tuple[np.ndarray, Values, dict[str, float], list[Finding]]:
+    """Return draws of the parameters and of the latent variables, and how far to trust them.
+
+    It costs two gradients for each parameter and 16 values, however many draws are asked for.
+    """
+    marginal, axes = _marginal(objective), principal_root(covariance)
+    peak, centre = objective.value(mode), marginal.latent_mode(objective.inputs(mode)[0])
+    shape, slopes, highest = _explore(objective, mode, axes, peak, centre)
+    noise = _stratified(draws, len(mode), rng)
+    offsets = shape(noise)
+
+    log_weights, anchors, latent = [], [], {}
+    groups = np.array_split(np.arange(draws), min(_CHECKS, draws))
+    for rows in track(groups, "Drawing latent variables"):
+        theta = mode + axes @ offsets[rows[0]]
+        value = objective.value(theta)
+        highest = max(highest, value)
+        log_weights.append(value - shape.log_density(noise[rows[0]]))
+        # A point far off the posterior would lend its group an unlikely spread.
+        anchors.append(theta if value > peak - 4 - 1.5 * len(mode) else mode)
+        params = objective.inputs(anchors[-1])[0]
+        drawn, own = marginal.draw_latent(params, len(rows), rng), marginal.latent_mode(params)
+        for name, values in drawn.items():
+            if name not in latent:
+                latent[name] = np.empty((draws, *values.shape[1:]))
+            shift = np.tensordot(_halves(offsets[rows]), slopes[name], 1)
+            latent[name][rows] = values - own[name] + centre[name] + shift
+    measures, findings = _judge(np.array(log_weights), highest - peak)
+    return mode + offsets @ axes.T, latent, measures, findings
+
+
+def around_optimum(
+    objective: Objective, optimum: np.ndarray, root: np.ndarray, n: int, rng: np.random.Generator
+) -> tuple[np.ndarray, Values]:
+    """Draw from the normal approximation, in which the latent mode is linear in the parameters."""
+    marginal, step = _marginal(objective), 0.01
+    params = objective.inputs(optimum)[0]
+    centre, latent = marginal.latent_mode(params), marginal.draw_latent(params, n, rng)
+    noise = _stratified(n, root.shape[1], rng)
+    nearby = track(list(optimum + step * root.T), "Drawing latent variables")
+    modes = [marginal.latent_mode(objective.inputs(theta)[0]) for theta in nearby]
+    for name in latent if modes else ():
+        slopes = np.array([mode[name] - centre[name] for mode in modes]) / step
+        latent[name] = latent[name] + np.tensordot(noise, slopes, 1)
+    return optimum + noise @ root.T, latent
+
+
+def _explore(
+    objective: Objective, mode: np.ndarray, axes: np.ndarray, peak: float, centre: Values
+) -> tuple[_Shape, Values, float]:
+    """Visit each half-axis. Return the shape, the latent mode's slopes and the highest value."""
+    size, highest = len(mode), peak
+    spread, bend = np.full(2 * size, 0.1), np.zeros((2 * size, size))
+    slopes = {name: np.zeros((2 * size, *np.shape(value))) for name, value in centre.items()}
+    for half in track(range(2 * size), "Exploring the posterior"):
+        axis, sign = half % size, 1 if half < size else -1
+        for reach in _REACH * 0.4 ** np.arange(4):  # step back from a cliff
+            theta = mode + sign * reach * axes[:, axis]
+            value, gradient = objective.value_and_gradient(theta)
+            if peak - value < 12:
+                break
+        if not np.isfinite(value):
+            continue
+        highest, drop = max(highest, value), max(peak - value, 1e-3)
+        across = np.where(np.arange(size) == axis, 0, gradient @ axes)
+        # Newton's step across the axis regains part of the drop, never nearly all of it.
+        across *= min(1, min(_MAX_BEND, np.sqrt(drop)) / max(np.linalg.norm(across), 1e-12))
+        spread[half] = min(reach / np.sqrt(2 * drop - across @ across), 3)
+        bend[half] = across / max(reach, 1) ** 2
+        there = _marginal(objective).latent_mode(objective.inputs(theta)[0])
+        for name, slope in slopes.items():
+            slope[half] = (there[name] - centre[name]) / reach
+    return _Shape(spread, bend), slopes, highest
+
+
+def _judge(log_weights: np.ndarray, rise: float) -> tuple[dict[str, float], list[Finding]]:
+    """Say how even the check points' importance weights are: 1 if the shape is exact."""
+    efficiency = 0.0
+    if np.isfinite(log_weights).any():
+        weights = np.exp(log_weights - log_weights.max())
+        efficiency = float(weights.sum() ** 2 / np.sum(weights**2) / len(weights))
+    findings, remedy = [], "Use method='nuts', or simplify the model."
+    if rise > 0.5:
+        message = f"A point was found {rise:.1f} higher in log density than the posterior's mode."
+        findings.append(Finding("laplace", message, remedy, failure=True))
+    elif efficiency < _POOR:
+        message = (
+            "The parameters' posterior is far from the Laplace approximation's shape (importance "
+            f"efficiency {efficiency:.2f}, where 1 is exact), so their intervals are rough."
+        )
+        findings.append(Finding("laplace", message, remedy, failure=efficiency < _USELESS))
+    return {"importance efficiency": efficiency}, findings
+
+
+def principal_root(covariance: np.ndarray) -> np.ndarray:
+    """Return the root of the covariance whose columns stay closest to single parameters.
+
+    Skewness belongs to single parameters, such as a log sd, and other roots would dilute it.
+    """
+    sd = np.sqrt(np.diag(covariance))
+    values, vectors = np.linalg.eigh(covariance / np.outer(sd, sd))
+    return sd[:, None] * (vectors * np.sqrt(np.maximum(values, 0)) @ vectors.T)
+
+
+def _stratified(n: int, size: int, rng: np.random.Generator) -> np.ndarray:
+    """Draw standard normal vectors whose every coordinate covers its quantiles evenly."""
+    ranks = rng.permuted(np.tile(np.arange(n), (size, 1)), axis=1).T
+    return ndtri((ranks + rng.uniform(1e-9, 1, ranks.shape)) / n)
+
+
+def _halves(vectors: np.ndarray) -> np.ndarray:
+    """Return how far vectors reach along each half-axis."""
+    return np.maximum(np.concatenate([vectors, -vectors], axis=-1), 0)
+
+
+def _marginal(objective: Objective) -> Marginal:
+    assert objective.marginal is not None, "only a Marginal can be dear"
+    return objective.marginal
