@@ -1,27 +1,57 @@
 """Draw parameters around their mode, corrected by importance resampling.
 
 A single Gaussian at the mode is too confident about anything that depends on a variance. So the
-proposal is a Student-t, refitted to its own weighted draws, and the weights are Pareto-smoothed
-(Vehtari, Simpson, Gelman, Yao and Gabry 2024), whose shape k says how far to trust the result.
+proposal is a Student-t, refitted in rounds to its own weighted draws (Cornuet, Marin, Mira and
+Robert 2012). The weights are Pareto-smoothed (Vehtari, Simpson, Gelman, Yao and Gabry 2024)
+and their shape k says how far to trust the result.
 """
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 from scipy import special, stats
+from scipy.spatial.distance import cdist
 
 from popzoo.inference import progress
+from popzoo.inference.errors import ModelError
 from popzoo.inference.findings import Finding
 
 if TYPE_CHECKING:
     from popzoo.inference.objective import Objective
 
-_DEGREES = 5.0
-_PILOTS = 2
-_MAX_ROUNDS = 4
+_ROUNDS = 8
+_LEAST_ROUNDS = 4
+_BATCH = 750
+_KERNELS = 60
 _ENOUGH = 400
+
+
+class _Proposal(NamedTuple):
+    """An even mixture of Student-t distributions that share a shape, `root` times its transpose."""
+
+    centres: np.ndarray
+    root: np.ndarray
+
+    @property
+    def degrees(self) -> float:
+        # Heavy tails in many dimensions at once would waste most proposals.
+        return max(5.0, float(len(self.root)))
+
+    def draw(self, n: int, rng: np.random.Generator) -> np.ndarray:
+        uniform = stats.qmc.Halton(len(self.root) + 1, rng=rng).random(n).clip(1e-12, 1 - 1e-12)
+        stretch = np.sqrt(self.degrees / special.chdtri(self.degrees, uniform[:, :1]))
+        centres = self.centres[rng.permutation(n) % len(self.centres)]
+        return centres + stretch * special.ndtri(uniform[:, 1:]) @ self.root.T
+
+    def log_density(self, points: np.ndarray) -> np.ndarray:
+        """Return the log-density, up to a constant that depends on the dimension alone."""
+        inverse = np.linalg.inv(self.root).T
+        squares = cdist(points @ inverse, self.centres @ inverse, "sqeuclidean")
+        kernels = -(self.degrees + len(self.root)) / 2 * np.log1p(squares / self.degrees)
+        total = special.logsumexp(kernels, axis=1) - np.log(len(self.centres))
+        return total - np.log(np.diag(self.root)).sum()
 
 
 def resample(
@@ -32,26 +62,24 @@ def resample(
     rng: np.random.Generator,
 ) -> tuple[np.ndarray, dict[str, float], list[Finding]]:
     """Return draws of the unconstrained parameters, with measures and findings on their quality."""
-    # Heavy tails in many dimensions at once would waste most proposals.
-    degrees = max(_DEGREES, float(mode.size))
-    size = max(draws, 2000)
+    proposals = [_Proposal(mode[None], np.linalg.cholesky(covariance))]
+    points, targets = np.zeros((0, mode.size)), np.zeros(0)
     centre, shape = mode, covariance
-    with progress.task("Integrating over the parameters") as report:
-        for _ in range(_PILOTS):
-            points, log_ratios = _propose(objective, centre, shape, degrees, size // 4, rng)
-            centre, shape = _refit(points, smooth(log_ratios)[0], centre, shape)
-        points, log_ratios = points[:0], log_ratios[:0]
-        for _ in range(_MAX_ROUNDS):
-            more, more_ratios = _propose(objective, centre, shape, degrees, size, rng)
-            points, log_ratios = (
-                np.vstack([points, more]),
-                np.concatenate([log_ratios, more_ratios]),
-            )
+    with progress.task("Integrating over the parameters, point") as report:
+        for done in range(1, _ROUNDS + 1):
+            new = proposals[-1].draw(max(_BATCH, draws // 5, 30 * mode.size), rng)
+            points, targets = np.vstack([points, new]), np.r_[targets, objective.values(new)]
             report(len(points))
-            weights, k = smooth(log_ratios)
+            # Every point is weighed against all rounds' proposals, so none is wasted.
+            mixture = special.logsumexp([p.log_density(points) for p in proposals], axis=0)
+            weights, k = smooth(targets - mixture)
+            if not weights.any():
+                raise ModelError("The posterior cannot be evaluated around its mode. Use method='nuts'.")
             effective = 1 / np.sum(weights**2)
-            if effective > 2 * _ENOUGH and k < 0.7:
+            if done >= _LEAST_ROUNDS and effective > 2.5 * _ENOUGH and k < 0.7:
                 break
+            centre, shape = _refit(points, weights, centre, shape)
+            proposals.append(_next_proposal(points, weights, centre, shape, done, rng))
     # Systematic resampling adds the least noise.
     chosen = np.searchsorted(np.cumsum(weights), (rng.random() + np.arange(draws)) / draws)
     thetas = points[rng.permutation(np.minimum(chosen, len(points) - 1))]
@@ -89,28 +117,27 @@ def smooth(log_ratios: np.ndarray) -> tuple[np.ndarray, float]:
     return weights, float(k) if np.isfinite(k) else np.inf
 
 
-def _propose(
-    objective: Objective,
+def _next_proposal(
+    points: np.ndarray,
+    weights: np.ndarray,
     centre: np.ndarray,
     shape: np.ndarray,
-    degrees: float,
-    n: int,
+    done: int,
     rng: np.random.Generator,
-) -> tuple[np.ndarray, np.ndarray]:
-    p = centre.size
-    uniform = stats.qmc.Halton(p + 1, rng=rng).random(n).clip(1e-12, 1 - 1e-12)
-    z = special.ndtri(uniform[:, 1:]) / np.sqrt(special.chdtri(degrees, uniform[:, :1]) / degrees)
-    points = centre + z @ np.linalg.cholesky(shape).T
-    log_proposal = -(degrees + p) / 2 * np.log1p(np.sum(z**2, axis=1) / degrees)
-    return points, objective.values(points) - log_proposal
+) -> _Proposal:
+    root = np.linalg.cholesky(shape)
+    if done % 2 or centre.size > 10:
+        return _Proposal(centre[None], root)
+    # Two variances that trade off bend the posterior into arms that no ellipse covers. They show
+    # as heavy weights, so every other round looks around those.
+    heavy = rng.choice(len(points), _KERNELS, p=weights**2 / np.sum(weights**2))
+    return _Proposal(points[heavy], 0.7 * root)
 
 
 def _refit(
     points: np.ndarray, weights: np.ndarray, centre: np.ndarray, shape: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
     """Move the proposal to the weighted draws, as far as their effective number warrants."""
-    if not weights.any():
-        return centre, shape
     effective = 1 / np.sum(weights**2)
     mean = weights @ points
     spread = (points - mean).T * weights @ (points - mean)

@@ -56,7 +56,8 @@ class Marginal(ABC):
         """Replace the general optimiser, or return None to keep it.
 
         Returns the maximum of `objective` and minus its true Hessian there, both on the
-        unconstrained scale. Convergence and boundaries are checked afterwards as for any fit.
+        unconstrained scale. Convergence and boundaries are checked afterwards as for any fit,
+        except that a row of zeros is taken, unexamined, as a parameter held on its boundary.
         """
         return None
 

@@ -79,9 +79,16 @@ def find_optimum(objective: Objective) -> tuple[Optimum, list[Finding], dict[str
         )
         return Optimum(theta, value, np.zeros((theta.size, 0)), np.eye(theta.size)), [finding], {}
 
-    eigenvalues, vectors = np.linalg.eigh(information)
+    # A marginal's own optimiser marks what it has put on a boundary with a row of zeros.
+    held = ~information.any(axis=0) & (own is not None) & (theta != 0)
+    eigenvalues, vectors = np.zeros(theta.size), np.diag(-np.sign(theta))
+    free = np.ix_(~held, ~held)
+    eigenvalues[~held], vectors[free] = np.linalg.eigh(information[free])
     kinds = []
     for i, eigenvalue in enumerate(eigenvalues):
+        if held[i]:
+            kinds.append("boundary")
+            continue
         kind, sign = _classify(objective, theta, value, eigenvalue, vectors[:, i])
         kinds.append(kind)
         vectors[:, i] *= sign

@@ -4,15 +4,14 @@ from __future__ import annotations
 
 from typing import TYPE_CHECKING
 
-import arviz_stats
 import numpy as np
 import pandas as pd
 import pymc as pm
-import xarray as xr
+from arviz_stats.base import array_stats
 
 from popzoo.inference import progress
 from popzoo.inference.errors import ModelError
-from popzoo.inference.fit import by_chain
+from popzoo.inference.importance import smooth
 from popzoo.inference.objective import Objective
 from popzoo.inference.space import over_draws, substitute
 from popzoo.inference.summary import flatten
@@ -43,16 +42,9 @@ def sensitivity(fit: Fit) -> pd.DataFrame:
     positive = (values > 0).all(axis=0)
     values = np.where(positive, np.log(np.where(positive, values, 1)), values)
 
-    groups = {
-        "posterior": xr.Dataset({"value": (("draw", "row"), values[:, varies])}),
-        "log_prior": xr.Dataset({"value": ("draw", log_prior)}),
-        "log_likelihood": xr.Dataset({"value": ("draw", log_likelihood)}),
-    }
-    tree = xr.DataTree.from_dict({name: by_chain(group, 1) for name, group in groups.items()})
     table = pd.DataFrame(index=pd.Index(np.array(labels)[varies], name="parameter"))
     for group, density in (("prior", log_prior), ("likelihood", log_likelihood)):
-        flat = np.ptp(density) < 1e-10
-        table[group] = 0.0 if flat else arviz_stats.psense(tree, group=group)["value"].values
+        table[group] = _power_scale(values[:, varies], density)
     table["diagnosis"] = np.select(
         [
             table["prior"] < _SENSITIVE,
@@ -67,6 +59,13 @@ def sensitivity(fit: Fit) -> pd.DataFrame:
         "depends on both the prior and the data",
     )
     return table
+
+
+def _power_scale(values: np.ndarray, log_density: np.ndarray) -> np.ndarray:
+    """Return how far each column's distribution moves as a density is raised to a power near 1."""
+    powers = (0.99, 1.01)
+    weights = [smooth((power - 1) * log_density)[0][None] for power in powers]
+    return np.array([array_stats.power_scale_sense(v[None], *weights, *powers) for v in values.T])
 
 
 def _log_densities(fit: Fit) -> tuple[np.ndarray, np.ndarray]:
