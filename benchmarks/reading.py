@@ -46,10 +46,8 @@ def main():
                 (seconds(pz.read, path), seconds(pd.read_csv, path, **options)) for _ in range(9)
             ]
             ours, theirs = np.median(runs, axis=0)
-            cpu, elapsed = ours / theirs
-            print(
-                f"| {name} | {rows:,} | {ours[0]:.2f} | {theirs[0]:.2f} | {cpu:.2f} | {elapsed:.2f} |"
-            )
+            figures = " | ".join(f"{x:.2f}" for x in (ours[0], theirs[0], *ours / theirs))
+            print(f"| {name} | {rows:,} | {figures} |")
 
 
 if __name__ == "__main__":

@@ -53,7 +53,10 @@ def find_header(rows: Sequence[Row], source: str, header: int | None, unit: str 
     if not filled:
         raise DataError(f"{source} is empty. It needs a row of column names, then the data.")
     filled = _without_comments(filled[:SAMPLE])
-    width = max(len(row) for _, row in filled[len(filled) // 2 :])
+    # The table's width is that of its fullest row. A title with commas in it has another shape.
+    shape = {line: len(row) for line, row in rows}
+    shapes = {shape[line] for line, _ in filled[len(filled) // 2 :]}
+    width = max(len(row) for line, row in filled if shape[line] in shapes)
     first = next(i for i, (_, row) in enumerate(filled) if len(row) > width / 2)
     chosen = next(
         (i for i in range(first + 1, min(len(filled) - 1, 40)) if _is_header(filled, i, width)),

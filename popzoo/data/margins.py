@@ -3,6 +3,8 @@
 A row that holds anything is left out only with a warning.
 """
 
+import re
+
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
@@ -12,7 +14,8 @@ from popzoo.data.cells import SAMPLE, Cells, caution, is_numeral
 from popzoo.data.errors import DataError
 
 _TOTAL = r"(?i)((grand )?totals?|totaux|sum|somme|summe|gesamt|insgesamt) ?:?"
-_UNIT = r"[(\[].*[)\]]|-|%|[mck]?m[2²]?|ha|k?g|s|min|h|°C|yr|years?|days?|ind\.?|individuals"
+_UNIT = re.compile(r"[(\[]\D.*[)\]]|-")
+_BARE_UNIT = re.compile(r"%|[mck]?m[2²]?|ha|k?g|s|min|h|°C|yr|years?|days?|ind\.?|individuals")
 
 
 def trim(cells: Cells) -> None:
@@ -55,11 +58,16 @@ def _drop_empty(cells: Cells) -> None:
 
 def _drop_units(cells: Cells) -> None:
     """Recognise a first row such as "(year), (cm)"."""
-    row = [cell for cell in _row(cells, 0) if cell]
-    if len(cells.lines) > 1 and row and numerals.matches(pa.array(row), _UNIT).all():
-        below = _row(cells, 1)
-        if any(map(is_numeral, below)) and not any(is_numeral(cell[1:-1]) for cell in row):
-            _leave_out(cells, [int(cells.lines[0])], f"units ({max(row, key=len)!r}), not data")
+    if len(cells.lines) < 2:
+        return
+    pairs = [pair for pair in zip(_row(cells, 0), _row(cells, 1), strict=True) if pair[0]]
+    # A bare "m" above text is more likely a name.
+    if pairs and all(
+        _UNIT.fullmatch(cell) or (_BARE_UNIT.fullmatch(cell) and is_numeral(below))
+        for cell, below in pairs
+    ):
+        example = max((cell for cell, _ in pairs), key=len)
+        _leave_out(cells, [int(cells.lines[0])], f"units ({example!r}), not data")
 
 
 def _drop_footnotes(cells: Cells) -> None:

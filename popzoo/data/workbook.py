@@ -40,7 +40,10 @@ def split(content: bytes, name: str, options: Options) -> Cells:
         ) from error
     skip = set(options.skip)
     rows = [(line, [_text(v) for v in row]) for line, row in values.items() if line not in skip]
-    header = find_header(rows[: SAMPLE + (options.header or 0)], source, options.header, "row")
+    top = rows[: SAMPLE + (options.header or 0)]
+    longest = max((len(row) for _, row in top), default=0)
+    top = [(line, row + [""] * (longest - len(row))) for line, row in top]
+    header = find_header(top, source, options.header, "row")
     names = dict(rows)[header]
     body = [(line, row) for line, row in rows if line > header]
     width = max(len(row) for line, row in rows if line >= header)

@@ -109,7 +109,8 @@ def test_bad_cells_are_named(check, table, message):
 def test_the_users_table_is_left_alone():
     table = column(1.0)
     numbers(table, "a")[0] = 5
-    as_table(table).loc[0, "a"] = 6
+    copy = as_table(table)
+    copy.loc[0, "a"] = 6
     assert table["a"][0] == 1
     with pytest.raises(pz.DataError, match="not list"):
         as_table([1, 2])

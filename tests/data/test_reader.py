@@ -330,3 +330,15 @@ def test_a_table_behaves_like_any_other(file):
     assert pz.data.load("wolves")["count"][0] == 17
     with pytest.raises(pz.DataError, match="'ponds'.*'wolves'"):
         pz.data.load("wolf")
+
+
+@pytest.mark.parametrize(
+    ("content", "sites"),
+    [
+        ("site,y\nA,\nB,0\nC,\nD,\nE,\n", list("ABCDE")),
+        ("site,soil,y,note\nA,wet,,\nB,dry,1,\nC,dry,0,\n", list("ABC")),
+        ("site,y\nm,\nn,1\n", ["m", "n"]),
+    ],
+)
+def test_a_first_site_without_visits_is_neither_a_header_nor_units(file, content, sites):
+    assert pz.read(file(content))["site"].tolist() == sites
