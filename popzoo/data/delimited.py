@@ -15,7 +15,6 @@ from popzoo.data.errors import DataError
 from popzoo.data.limits import check_shape
 from popzoo.data.options import Options
 
-_BLOCK = 2**21
 _DECLARATION = re.compile(rb'"?sep=([,;|\t])"?[,;\t]*\n')  # Excel's own first line
 
 
@@ -91,9 +90,7 @@ def _split_regular(content: bytes, offset: int, separator: str, width: int) -> l
     try:
         table = pyarrow.csv.read_csv(
             pa.py_buffer(content).slice(offset),
-            pyarrow.csv.ReadOptions(
-                column_names=names, use_threads=len(content) > 4 * _BLOCK, block_size=_BLOCK
-            ),
+            pyarrow.csv.ReadOptions(column_names=names, use_threads=False),
             pyarrow.csv.ParseOptions(
                 delimiter=separator, ignore_empty_lines=False, newlines_in_values=quoted
             ),

@@ -34,9 +34,7 @@ class Spellings:
     ) -> None:
         self.name, self.options, self.stored = name, options, stored
         self.cells, self.raw = cells, pc.unique(cells)
-        self.words = pc.replace_substring(
-            pc.utf8_trim_whitespace(self.raw.fill_null("")), "\u00a0", " "
-        )
+        self.words = _plain_text(self.raw.fill_null(""))
         declared = pc.is_in(self.words, pa.array(["", *options.missing], pa.string()))
         self.empty = declared.to_numpy(zero_copy_only=False)
         self.codes = numerals.among(self.words, numerals.MISSING) & ~self.empty
@@ -118,6 +116,14 @@ class Spellings:
         """Return the rows as text, without the spellings marked as `missing`."""
         words = pc.if_else(missing, None, pc.utf8_normalize(self.words, "NFC"))
         return pd.array(self.cells if words.equals(self.raw) else words.take(self.rows), "str")
+
+
+def _plain_text(words: pa.Array) -> pa.Array:
+    """Trim, and replace no-break spaces and full-width characters by the usual ones."""
+    wide = pc.match_substring_regex(words, "[\uff01-\uff5e]")
+    if pc.any(wide).as_py():
+        words = pc.if_else(wide, pc.utf8_normalize(words, "NFKC"), words)
+    return pc.replace_substring(pc.utf8_trim_whitespace(words), "\u00a0", " ")
 
 
 def numeric_codes(options: Options) -> np.ndarray:

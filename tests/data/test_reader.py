@@ -152,6 +152,7 @@ def test_an_ambiguity_names_the_option_that_settles_it(file, content, option, ex
         ('a,b\n1,3 Apr 2020\n2,"April 4, 2020"\n', [datetime(2020, 4, 3), datetime(2020, 4, 4)]),
         ("a,b\n1,\u22125\n2,+1e2\n", [-5, 100]),
         ("a,b\n1,0x1F\n2,12345678901234567\n", ["0x1F", "12345678901234567"]),
+        ("a,b\n1,\uff11\n2,1\n", [1, 1]),
         ("a b\n1   2\n", [2]),
         ("b\n1\n2\n", [1, 2]),
         ("site,1,2,b\nA,0,1,7\n", [7]),
