@@ -15,6 +15,16 @@ from .inference.methods import fit as fit
 from .inference.priors import Prior as Prior
 from .inference.specification import Specification as Specification
 from .inference.storage import load as load
+from .models.occupancy.abundance_spec import NMixture as NMixture
+from .models.occupancy.abundance_spec import RoyleNichols as RoyleNichols
+from .models.occupancy.averaging import average_coefficients as average_coefficients
+from .models.occupancy.averaging import average_predictions as average_predictions
+from .models.occupancy.averaging import variable_weights as variable_weights
+from .models.occupancy.planning import detection_chance as detection_chance
+from .models.occupancy.planning import plan_occupancy as plan_occupancy
+from .models.occupancy.planning import visits_needed as visits_needed
+from .models.occupancy.spec import DynamicOccupancy as DynamicOccupancy
+from .models.occupancy.spec import Occupancy as Occupancy
 from .models.spatial.grid import Grid as Grid
 from .models.spatial.spec import SpatialGompertz as SpatialGompertz
 from .models.usher.census.census import Census as Census
