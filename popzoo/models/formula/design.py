@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from popzoo.data.columns import place
+from popzoo.data.columns import match_column, place
 from popzoo.data.errors import DataError
 from popzoo.inference.errors import ModelError
 from popzoo.models.formula.expressions import Categories, NotAllowed
@@ -19,6 +19,14 @@ from popzoo.models.formula.syntax import parse
 MAX_COLUMNS = 1_000
 MAX_CELLS = 250_000_000
 _COLLINEAR = 1e-8
+
+
+class _Unusable(DataError):
+    """Some rows have no design. `rows` marks them all, and the message names the first."""
+
+    def __init__(self, message: str, rows: np.ndarray | None = None) -> None:
+        super().__init__(message)
+        self.rows = rows
 
 
 def formula_variables(text: str, table: pd.DataFrame, argument: str = "The formula") -> list[str]:
@@ -52,6 +60,10 @@ class Formula:
         The training design, rows by columns.
     variables : list of str
         The table's columns that are used.
+    column_variables : dict of str to set
+        Those behind each column of the design.
+    factor_variables : set of str
+        Those that are coded as factors.
     centre, scale : numpy.ndarray
         ``(matrix - centre) / scale`` is of order 1 and spans the same space. `centre` is 0 for
         the intercept, and throughout if there is none. `scale` is the root mean square about
@@ -78,7 +90,18 @@ class Formula:
 
         values = self._evaluate(table, where or partial(place, table), training=True, coarse=coarse)
         self._check_size(values, len(table))
-        self.columns, self.matrix = self._expand(values, len(table))
+        reads = {
+            label: {_find(table, name, self._title) for name in expression.names}
+            for label, expression in self._parsed.factors.items()
+        }
+        structure, self.matrix = self._expand(values, len(table))
+        self.columns = [column for _, columns in structure for column in columns]
+        self.column_variables = {
+            column: {name for factor in factors for name in reads.get(factor, ())}
+            for factors, columns in structure
+            for column in columns
+        }
+        self.factor_variables = {name for label in self._levels for name in reads[label]}
         self.centre, self.scale = _standardisation(self.matrix, self.has_intercept)
         self._check_rank()
 
@@ -92,6 +115,17 @@ class Formula:
         if not len(table):
             return np.zeros((0, len(self.columns)))
         return self._expand(self._evaluate(table, where or partial(place, table)), len(table))[1]
+
+    def design_where_known(self, table: pd.DataFrame) -> np.ndarray:
+        """Return the design, with NaN for a row that has an empty cell or a new level."""
+        design, rows = np.full((len(table), len(self.columns)), np.nan), np.arange(len(table))
+        while True:
+            try:
+                design[rows] = self.design(table.iloc[rows], where=str)
+            except _Unusable as error:
+                rows = np.delete(rows, np.flatnonzero(error.rows))  # type: ignore[arg-type]
+            else:
+                return design
 
     def __repr__(self) -> str:
         return f"Formula({self.text!r})"
@@ -107,9 +141,10 @@ class Formula:
         found = {name: _find(table, name, self._title) for name in self._parsed.names}
         for column in found.values():
             if (empty := table[column].isna().to_numpy()).any():
-                raise DataError(
+                raise _Unusable(
                     f"{where(int(empty.argmax()))}: {column} is empty, and {self._title} needs "
-                    "it. Fill it in or leave the row out."
+                    "it. Fill it in or leave the row out.",
+                    empty,
                 )
         columns = {name: _read(table[column]) for name, column in found.items()}
         shared = {} if coarse is None else {n: coarse[c] for n, c in found.items() if c in coarse}
@@ -163,9 +198,10 @@ class Formula:
         if (codes < 0).any():
             row = int(codes.argmin())
             new = (value.values if isinstance(value, Categories) else value)[row]
-            raise DataError(
+            raise _Unusable(
                 f"{where(row)}: {label} has the level {_plain(new)!r}, for which {self._title} has "
-                f"no data. Its levels are {_list(levels)}."
+                f"no data. Its levels are {_list(levels)}.",
+                codes < 0,
             )
         return pd.Series(pd.Categorical.from_codes(codes, pd.Index(levels, dtype=object)))
 
@@ -175,9 +211,10 @@ class Formula:
         for column in value.values() if isinstance(value, dict) else [value]:
             # Beyond this, products and sums of squares overflow.
             if (bad := ~(np.abs(column) < 1e60)).any():
-                raise DataError(
+                raise _Unusable(
                     f"{where(int(bad.argmax()))}: {label} is not a finite number, as {self._title} "
-                    "needs it to be. Correct the value, or use another transform."
+                    "needs it to be. Correct the value, or use another transform.",
+                    bad,
                 )
         return value
 
@@ -195,13 +232,16 @@ class Formula:
                 "that a numeric column has not been read as text."
             )
 
-    def _expand(self, values: dict[str, Any], rows: int) -> tuple[list[str], np.ndarray]:
+    def _expand(self, values: dict[str, Any], rows: int) -> tuple[list, np.ndarray]:
+        """Return each term's factors and columns, and the matrix."""
         if not values:
-            return ["Intercept"], np.ones((rows, 1))
+            return [([], ["Intercept"])], np.ones((rows, 1))
         design = self._parsed.terms.get_model_matrix(
             pd.DataFrame(index=range(rows)), context=values, output="numpy", na_action="ignore"
         )
-        return list(design.model_spec.column_names), np.array(design, dtype=float)
+        terms = design.model_spec.structure
+        structure = [([factor.expr for factor in t.term.factors], t.columns) for t in terms]
+        return structure, np.array(design, dtype=float)
 
     def _check_rank(self) -> None:
         """Name the first column that the earlier ones determine, and those that do so."""
@@ -229,14 +269,9 @@ class Formula:
 
 def _find(table: pd.DataFrame, name: str, title: str) -> str:
     """Find a column by its exact name, or else in any case and without stray spaces."""
+    if (found := match_column(table, name)) is not None:
+        return found
     names = list(table.columns)
-    matches = [c for c in names if c == name] or [
-        c for c in names if str(c).strip().casefold() == name.casefold()
-    ]
-    if len(matches) == 1:
-        return matches[0]
-    if matches:
-        raise DataError(f"{title} uses {name}, which names {len(matches)} columns. Rename one.")
     close = get_close_matches(name, [str(c) for c in names], n=1)
     raise ModelError(
         f"{title} uses {name}, which is not a column. The columns are {_list(names) or 'none'}."

@@ -1,0 +1,1 @@
+"""Occupancy and abundance from repeated visits to sites, with imperfect detection."""

@@ -1,0 +1,49 @@
+"""The NumPy likelihood, offered to the inference layer for ``mle``, ``map`` and ``laplace``."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import TYPE_CHECKING
+
+import numpy as np
+from scipy.linalg import block_diag
+
+from popzoo.inference.marginal import Marginal, Values
+from popzoo.models.occupancy.likelihood import Likelihood
+from popzoo.models.occupancy.search import Optimum
+
+if TYPE_CHECKING:
+    from popzoo.inference.objective import Objective
+
+
+class SummedLikelihood(Marginal):
+    """The likelihood with each site's state summed out, and its exact gradient."""
+
+    def __init__(self, likelihood: Likelihood, optimum: Callable[[], Optimum]) -> None:
+        self._likelihood, self._optimum = likelihood, optimum
+        blocks = {name: b for name, b in likelihood.blocks.items() if len(b.columns)}
+        self.inputs = tuple(blocks)
+        self._spans = {name: block.span for name, block in blocks.items()}
+        self._to_position = block_diag(*(np.linalg.inv(b.to_coefficients) for b in blocks.values()))
+
+    def value_and_gradient(self, params: Values) -> tuple[float, Values]:
+        """Return the log-likelihood, with every constant, and its gradient in each input."""
+        values, gradients = self._likelihood(self._position(params)[None])
+        gradient = gradients[0] @ self._to_position
+        return float(values[0]), {name: gradient[span] for name, span in self._spans.items()}
+
+    def maximise(
+        self, objective: Objective, start: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray] | None:
+        """Under ``mle``, return the best of many starts. With priors, leave it to the general."""
+        if objective.priors:
+            return None
+        position = self._optimum().position
+        # Under the default priors, which mle uses, the coefficients are linear in theta.
+        shifted = objective.model_variables(np.eye(start.size))
+        jacobian = np.array([self._position({n: shifted[n].values[k] for n in self.inputs}) for k in range(start.size)]).T
+        information = jacobian.T @ self._likelihood.information(position) @ jacobian
+        return np.linalg.solve(jacobian, position), information
+
+    def _position(self, params: Values) -> np.ndarray:
+        return self._to_position @ np.concatenate([params[name] for name in self.inputs])
