@@ -6,6 +6,7 @@ graphs that differ only in their data use the same function.
 
 from collections import Counter, OrderedDict
 from collections.abc import Callable, Hashable, Sequence
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -19,6 +20,7 @@ from pytensor.graph.fg import FunctionGraph
 from pytensor.graph.replace import clone_replace, vectorize_graph
 from pytensor.graph.rewriting.basic import in2out
 from pytensor.graph.traversal import graph_inputs, toposort
+from pytensor.tensor.elemwise import DimShuffle, Elemwise
 
 from popzoo.inference.interpreter import interpret
 
@@ -26,7 +28,7 @@ type Function = Callable[..., Sequence[np.ndarray]]
 type Prepare = Callable[[list[Any], list[Any], int], tuple[list[Any], list[Any]]]
 
 _KEPT = 200
-_functions: OrderedDict[Hashable, Function] = OrderedDict()
+_functions: OrderedDict[Hashable, tuple[Function, Function]] = OrderedDict()
 
 # How many functions this process has made, as "compiled" and "interpreted".
 made: Counter[str] = Counter()
@@ -44,25 +46,32 @@ def compile_graph(
     `prepare` rewrites the graph first (`batched`, `with_gradient`); it runs only on a structure
     that is new. A parameter outside its domain gives a log-density of ``-inf``, not an error.
     """
-    shared = _shared(outputs, inputs)
-    key = (compiled, prepare, _structure([*inputs, *shared], outputs))
+    held = _data_of(outputs, inputs)
+    key = (compiled, prepare, _structure([*inputs, *held], outputs))
     if key not in _functions:
-        _functions[key] = _make(list(inputs), shared, list(outputs), compiled, prepare)
+        _functions[key] = _make(list(inputs), held, list(outputs), compiled, prepare)
         made["compiled" if compiled else "interpreted"] += 1
         if len(_functions) > _KEPT:
             _functions.popitem(last=False)
     _functions.move_to_end(key)
-    function = _functions[key]
-    # One memory layout, or numba would compile again for each.
-    data = tuple(_own_array(v.get_value(borrow=True)) for v in shared)
-    return lambda *values: function(*values, *data)
+    preamble, function = _functions[key]
+    data = preamble(*(v.get_value(borrow=True) for v in held))
+    # One memory layout, or numba would compile again for each. And a partial, not a lambda:
+    # entering Python code from the sampler's threads costs as much as a small gradient.
+    return partial(function, *map(_own_array, data))
+
+
+def shared(values: Any) -> Any:
+    """Wrap numbers as data, which keeps them out of the graph's structure."""
+    array = np.asarray(values)
+    return pytensor.shared(array if array.dtype.kind == "i" else array.astype(float))
 
 
 def evaluate_once(output: Any) -> np.ndarray:
     """Evaluate a graph with no free inputs, without compiling it."""
-    shared = _shared([output], [])
+    held = _data_of([output], [])
     with pytensor.config.change_flags(mode="FAST_COMPILE"):
-        return interpret(shared, [output])(*(v.get_value(borrow=True) for v in shared))[0]
+        return interpret(held, [output])(*(v.get_value(borrow=True) for v in held))[0]
 
 
 def batched(inputs: list[Any], outputs: list[Any], n_free: int) -> tuple[list[Any], list[Any]]:
@@ -90,23 +99,45 @@ def batched_with_gradient(
 
 
 def _make(
-    free: list[Any], shared: list[Any], outputs: list[Any], compiled: bool, prepare: Prepare | None
-) -> Function:
-    inputs = [v.type() for v in [*free, *shared]]
-    outputs = clone_replace(outputs, dict(zip([*free, *shared], inputs, strict=True)))
+    free: list[Any], held: list[Any], outputs: list[Any], compiled: bool, prepare: Prepare | None
+) -> tuple[Function, Function]:
+    """Return what needs the data alone, to run once, and the function of that and the rest."""
+    inputs = [v.type() for v in [*free, *held]]
+    outputs = clone_replace(outputs, dict(zip([*free, *held], inputs, strict=True)))
     graph = FunctionGraph(inputs, outputs, clone=True, copy_inputs=False)
     in2out(local_check_parameter_to_ninf_switch).rewrite(graph)
     outputs = list(rewrite_pregrad(list(graph.outputs)))
+
+    free, data = inputs[: len(free)], inputs[len(free) :]
+    fixed = _fixed_terms(free, outputs)
+    stand_ins = [v.type() for v in fixed]
+    outputs = clone_replace(outputs, dict(zip(fixed, stand_ins, strict=True)))
+    preamble = interpret(data, [*data, *fixed])
+
+    inputs = [*free, *data, *stand_ins]
     if prepare is not None:
         inputs, outputs = prepare(inputs, outputs, len(free))
+    inputs = [*inputs[len(free) :], *inputs[: len(free)]]
     mode = "NUMBA" if compiled else "FAST_COMPILE"
     function = pytensor.function(inputs, outputs, mode=mode, on_unused_input="ignore")
     if compiled:
-        return function.vm.jit_fn
-    return interpret(function.maker.fgraph.inputs, function.maker.fgraph.outputs)
+        return preamble, function.vm.jit_fn
+    return preamble, interpret(function.maker.fgraph.inputs, function.maker.fgraph.outputs)
 
 
-def _shared(outputs: Sequence[Any], inputs: Sequence[Any]) -> list[Any]:
+def _fixed_terms(free: list[Any], outputs: list[Any]) -> list[Any]:
+    """Find the largest elementwise functions of the data alone, such as log-factorials."""
+    varying, costly, found = set(free), set(), {}
+    for node in toposort(outputs):
+        if not varying.isdisjoint(node.inputs) or not isinstance(node.op, Elemwise | DimShuffle):
+            varying.update(node.outputs)
+            found.update((v, None) for v in node.inputs if v in costly)
+        elif isinstance(node.op, Elemwise) or not costly.isdisjoint(node.inputs):
+            costly.update(node.outputs)
+    return list(found)
+
+
+def _data_of(outputs: Sequence[Any], inputs: Sequence[Any]) -> list[Any]:
     leaves = graph_inputs(outputs, blockers=inputs)
     return [v for v in leaves if isinstance(v, SharedVariable) and v not in inputs]
 

@@ -74,7 +74,9 @@ def resample(
             mixture = special.logsumexp([p.log_density(points) for p in proposals], axis=0)
             weights, k = smooth(targets - mixture)
             if not weights.any():
-                raise ModelError("The posterior cannot be evaluated around its mode. Use method='nuts'.")
+                raise ModelError(
+                    "The posterior cannot be evaluated around its mode. Use method='nuts'."
+                )
             effective = 1 / np.sum(weights**2)
             if done >= _LEAST_ROUNDS and effective > 2.5 * _ENOUGH and k < 0.7:
                 break

@@ -10,6 +10,7 @@ import pytensor
 import pytensor.tensor as pt
 import xarray as xr
 from pytensor.graph.replace import graph_replace
+from threadpoolctl import threadpool_limits
 
 from popzoo.inference import progress
 from popzoo.inference.errors import ModelError
@@ -64,7 +65,9 @@ def sample(model: pm.Model, settings: Settings, seed: int) -> tuple[xr.Dataset, 
         ["x"],
         make_initial_point_fn=start,
     )
-    with progress.task("Sampling", settings.chains * (settings.tune + settings.draws)) as report:
+    steps = settings.chains * (settings.tune + settings.draws)
+    # BLAS threads would spin between the small products of each gradient.
+    with threadpool_limits(1, "blas"), progress.task("Sampling", steps) as report:
         sampler = nutpie.sample(
             target,
             draws=settings.draws,
@@ -105,13 +108,23 @@ def _density(space: Space, compiled: bool) -> Callable[[np.ndarray], Any]:
                 piece = piece.reshape([layout[2 + i] for i in range(value.ndim)])
         pieces[value] = pt.specify_shape(piece, value.type.shape) if value.ndim else piece
     logp = graph_replace(space.model.logp(), pieces, strict=False)
-    function = compile_graph([vector], [logp], compiled, with_gradient)
+    if compiled:
+        return compile_graph([vector], [logp], True, _as_nutpie_expects)
+    function = compile_graph([vector], [logp], False, with_gradient)
 
     def density(x: np.ndarray) -> tuple[float, np.ndarray]:
         value, gradient = function(x)
         return float(value), np.ascontiguousarray(gradient)
 
     return density
+
+
+def _as_nutpie_expects(
+    inputs: list[Any], outputs: list[Any], n_free: int
+) -> tuple[list[Any], list[Any]]:
+    """Give a Python float and the gradient, so that no wrapper stands between it and numba."""
+    _, (value, gradient) = with_gradient(inputs, outputs, n_free)
+    return inputs, [pt.scalar_from_tensor(value), gradient]
 
 
 def _is_finite(density: Callable[[np.ndarray], Any], x: np.ndarray) -> bool:

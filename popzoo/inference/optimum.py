@@ -141,8 +141,13 @@ def _classify(
         return "rising", sign
     if near.min() > 0.1 and eigenvalue > 0:
         return "regular", 1
-    far = near if near.max() > 0.1 else drops(4 * _PROBE)
-    if far.min() > 0.1 or far.max() < 0.1:
+    # Along an oblique direction, or under separation, the way back in is long.
+    distance, far = _PROBE, near
+    reach = 4 * _PROBE if objective.dear else max(64, 4 * np.linalg.norm(theta))
+    while far.max() <= 0.1 and distance < reach:
+        distance *= 4 if objective.dear else 2
+        far = drops(distance)
+    if far.max() < 0.1 or far.min() > max(0.02, 0.2 * min(far.max(), 1)):
         return "ridge", sign
     return "boundary", 1 if far[0] >= far[1] else -1
 

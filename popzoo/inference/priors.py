@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import inspect
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Collection, Mapping
 from typing import Any
 
 import numpy as np
@@ -89,7 +89,6 @@ class Prior:
             rules out is left to PyMC's choice.
         """
         import pymc as pm
-        import pytensor
 
         low, high = max(self.support[0], support[0]), min(self.support[1], support[1])
         if (low, high) != self.support:
@@ -98,7 +97,12 @@ class Prior:
         elif unit is not None and (low, high) == REAL:
             from popzoo.inference.space import InUnits
 
-            keywords["default_transform"] = InUnits(pytensor.shared(np.asarray(unit, float)))
+            unit = np.asarray(unit, float)
+            sigma = (
+                self._arguments.get("sigma", np.nan) if self.distribution == "Normal" else np.nan
+            )
+            is_typical = np.all(np.abs(np.log10(sigma / unit)) < 1.2)
+            keywords["default_transform"] = InUnits(None if is_typical else unit)
         start = keywords.get("initval")
         if start is not None and not np.all((low < np.asarray(start)) & (np.asarray(start) < high)):
             del keywords["initval"]
@@ -151,11 +155,12 @@ def resolve_priors(
     given: str | Mapping[str, Prior] | None,
     presets: Mapping[str, Mapping[str, Prior]],
     supports: Mapping[str, Support],
+    scalars: Collection[str] = (),
 ) -> dict[str, Prior]:
     """Turn a ``priors=`` argument into the full, checked mapping.
 
     `presets` must have a ``"default"`` entry, which fills in what a mapping leaves out.
-    A parameter that `supports` does not list can take any value.
+    A parameter that `supports` does not list can take any value; `scalars` are not vectors.
     """
     if given is None or isinstance(given, str):
         check_choice("priors", given or "default", presets)
@@ -170,6 +175,11 @@ def resolve_priors(
         check_choice("The parameter of a prior", name, full)
         if not isinstance(prior, Prior):
             raise ModelError(f"The prior for {name} must be a pz.Prior, such as {full[name]}.")
+        sizes = {np.size(value) for value in prior.arguments.values()} - {1}
+        if sizes and name in scalars:
+            raise ModelError(
+                f"{name} is one number, so its prior takes one number for each argument, not {prior}."
+            )
         if prior != full[name]:
             _check(name, prior, supports.get(name, REAL), list(full))
         full[name] = prior

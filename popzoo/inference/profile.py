@@ -52,7 +52,11 @@ def _upper_limit(objective: Objective, optimum: Optimum, quantity: Quantity, dro
         return float(quantity(optimum.theta[None])[0])
 
     # The gradient vanishes at a boundary, so start from the contour and not from the optimum.
-    reach = max(_REACH, 10 * np.abs(optimum.root).max(initial=0))
+    along_flat = max(_REACH, 3 * float(np.linalg.norm(optimum.theta)) * bool(optimum.flat.size))
+    reach = max(along_flat, 10 * np.abs(optimum.root).max(initial=0))
+    limits = np.r_[
+        np.full(optimum.root.shape[1], _REACH), np.full(optimum.flat.shape[1], along_flat)
+    ]
     ends = np.array([_contour(objective, optimum.theta, ray, floor, reach) for ray in rays])
     best = int(np.argmax(quantity(ends)))
     start, here = ends[best], float(quantity(optimum.theta[None])[0])
@@ -80,7 +84,7 @@ def _upper_limit(objective: Objective, optimum: Optimum, quantity: Quantity, dro
         np.zeros(axes.shape[1]),
         jac=True,
         method="SLSQP",
-        bounds=[(-_REACH, _REACH)] * axes.shape[1],
+        bounds=optimize.Bounds(-limits, limits),
         constraints={"type": "ineq", "fun": lambda z: slack(z)[0], "jac": lambda z: slack(z)[1]},
         options={"maxiter": 100, "ftol": 1e-7},
     )
@@ -88,7 +92,7 @@ def _upper_limit(objective: Objective, optimum: Optimum, quantity: Quantity, dro
     if slack(result.x)[0] < -1e-2:
         warn("The search for a profile limit failed, so that limit is NaN. Use method='nuts'.")
         return np.nan
-    if np.abs(result.x).max() > 0.999 * _REACH:
+    if np.any(np.abs(result.x) > 0.999 * limits):
         limit = _at_infinity(quantity, start, end)
         if np.isinf(limit):
             return limit

@@ -22,24 +22,31 @@ _ELEMENTS_AT_ONCE = 500_000
 
 
 class InUnits(Transform):
-    """Measure an unbounded variable in multiples of its typical size."""
+    """Measure an unbounded variable in multiples of its typical size.
+
+    PyMC's transforms cannot hold data, so a given `unit` becomes part of the compiled graph.
+    Without one, the unit is the distribution's last argument: a normal's standard deviation.
+    """
 
     name = "scaled"
 
-    def __init__(self, unit: Any) -> None:
+    def __init__(self, unit: np.ndarray | None) -> None:
         self.unit = unit
 
     def forward(self, value: Any, *inputs: Any) -> Any:
         """Return the value in units."""
-        return value / self.unit
+        return value / self._size(inputs)
 
     def backward(self, value: Any, *inputs: Any) -> Any:
         """Return the value on its own scale."""
-        return value * self.unit
+        return value * self._size(inputs)
 
     def log_jac_det(self, value: Any, *inputs: Any) -> Any:
         """Return the log of the stretch."""
-        return pt.zeros_like(value) + pt.log(self.unit)
+        return pt.zeros_like(value) + pt.log(self._size(inputs))
+
+    def _size(self, inputs: Sequence[Any]) -> Any:
+        return inputs[-1] if self.unit is None else self.unit
 
 
 class Space:

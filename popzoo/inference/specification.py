@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from abc import ABC, abstractmethod
+from abc import ABCMeta, abstractmethod
 from collections.abc import Callable, Mapping
 from copy import deepcopy
 from typing import TYPE_CHECKING, Any, Self
@@ -23,7 +23,16 @@ if TYPE_CHECKING:
     from popzoo.inference.priors import Prior
 
 
-class Specification(ABC):
+class _Freezing(ABCMeta):
+    """Freeze an instance once its constructor has returned."""
+
+    def __call__(cls, *arguments: Any, **keywords: Any) -> Any:
+        instance = super().__call__(*arguments, **keywords)
+        vars(instance)["_frozen"] = True
+        return instance
+
+
+class Specification(metaclass=_Freezing):
     """A model and its data, checked and frozen. Subclass it to get every inference tool.
 
     The protocol is `build`, and where they apply `latent`, `marginal` and `project`. Public
@@ -152,7 +161,7 @@ class Specification(ABC):
         return type(self)(self.data if data is None else data, **(self.options | options))
 
     def __setattr__(self, name: str, value: Any) -> None:
-        if name in vars(self):
+        if "_frozen" in vars(self) and not name.startswith("_"):
             raise AttributeError(
                 f"A specification is frozen. Use spec.replace({name}=...) to get a changed copy."
             )
