@@ -12,8 +12,10 @@ from popzoo.inference.errors import ModelError, check_choice, check_probability,
 from popzoo.inference.fit import Fit
 from popzoo.models.usher import algebra, figures
 from popzoo.models.usher.answers import Answers
+from popzoo.models.usher.approximation import straighten
 from popzoo.models.usher.linear import Quantity
 from popzoo.models.usher.rates import Rates, Setting
+from popzoo.models.usher.roots import find_roots
 from popzoo.models.usher.sizes import check_positive
 from popzoo.models.usher.spec import Usher
 
@@ -25,6 +27,14 @@ class UsherFit(Answers, Fit):
     """
 
     spec: Usher
+
+    @cached_property
+    def draws(self) -> xr.Dataset:
+        """All draws along one dimension, ``draw``: the posterior's, or the normal approximation's."""
+        draws, form = super().draws, self.spec._form
+        if self._has_posterior or not form.polynomial or form.density == "logit":
+            return draws
+        return straighten(self.spec, draws, self.point)
 
     def trees_needed(
         self,
@@ -90,8 +100,6 @@ class UsherFit(Answers, Fit):
 
         That is the stable distribution, or with density dependence the stable equilibrium.
         """
-        from popzoo.models.usher.roots import find_roots
-
         sample, setting = self._sample(), self._setting
         latest = np.sum(setting.latest, axis=0) / np.sum(setting.sizes)
         label = "Stable distribution"

@@ -17,7 +17,8 @@ def fate_probabilities(stay: Any, up: Any, steps: Any, xp: Any = np) -> Any:
     """Return the probabilities of staying, moving up and dying. `steps` is None if all are 1."""
     survive = stay + pad(up, xp)
     if steps is not None:
-        stay, survive = stay ** steps[:, None], survive ** steps[:, None]
+        # Unlike a power, this form reuses its value in the gradient.
+        stay, survive = (xp.exp(steps[:, None] * xp.log(p)) for p in (stay, survive))
     return xp.stack([stay, survive - stay, 1 - survive], axis=-1)
 
 
@@ -71,7 +72,8 @@ def predict(rates: Rates, counts: Counts) -> tuple[np.ndarray, np.ndarray]:
     """Return the fates' probabilities and the mean recruits, by draw and period."""
     stay, up, fecundity = rates.each(lambda array: array[:, None]).at(counts.density)
     steps = steps_of(counts)
-    probabilities = fate_probabilities(stay, up, steps)
+    with np.errstate(divide="ignore"):
+        probabilities = fate_probabilities(stay, up, steps)
     return (
         np.broadcast_to(probabilities, (len(rates), *counts.fates.shape)),
         expected_recruits(stay, up, fecundity, counts.parents, steps),

@@ -40,8 +40,16 @@ def check_positive(what: str, value: Any) -> float:
 
 def class_of(diameter: np.ndarray, bounds: np.ndarray) -> np.ndarray:
     """Return each diameter's class, or -1 below the first. A class includes its lower bound."""
+    index = np.full(len(diameter), -1, np.int16)
+    for bound in bounds:  # faster than a binary search, for the few classes in use
+        index += reaches(diameter, bound)
+    return index
+
+
+def reaches(diameter: np.ndarray, bound: float) -> np.ndarray:
+    """Return whether each diameter is at least the bound. A missing one is not."""
     # A diameter converted from a circumference can fall a rounding error short of its bound.
-    return np.searchsorted(bounds * (1 - 1e-12), diameter, side="right") - 1
+    return diameter >= bound * (1 - 1e-12)
 
 
 def basal_area(diameter: np.ndarray, unit: str) -> np.ndarray:

@@ -332,7 +332,9 @@ class Usher(Specification):
 
     def _sampler_defaults(self) -> Mapping[str, Any]:
         # A class with no deaths has a long tail that ends at a steep wall, so steps stay short.
-        return {"target_accept": 0.92, "jitter": 0.2}
+        settings: dict[str, Any] = {"target_accept": 0.92, "jitter": 0.2}
+        correlated = self._form.polynomial or self._form.fecundity_by_class
+        return settings | ({"adaptation": "low_rank"} if correlated else {})
 
     def _prior_predictive(self, n: int, rng: np.random.Generator) -> tuple[xr.Dataset, xr.Dataset]:
         draws = super()._prior_predictive(n, rng)[0]

@@ -127,9 +127,12 @@ def test_draws_without_an_equilibrium_are_counted(ricker):
 
 def test_the_delta_covariance_agrees_with_draws(ricker):
     equilibrium = ricker.equilibrium()
-    ours, drawn = equilibrium.covariance, equilibrium.draws.cov()
+    ours, (low, high) = equilibrium.covariance, equilibrium.draws.trees.quantile(stats.norm.cdf([-1, 1]))
     assert ours.iloc[:6, :6].sum(axis=None) == pytest.approx(ours.loc["trees", "trees"], rel=1e-4)
-    assert ours.loc["trees", "trees"] == pytest.approx(drawn.loc["trees", "trees"], rel=4 * np.sqrt(2 / 4000))
+    # The delta method describes the middle of the draws, whose tails are longer than normal.
+    assert ours.loc["trees", "trees"] ** 0.5 == pytest.approx((high - low) / 2, rel=4 / np.sqrt(4000))
+    shift = equilibrium.draws.trees.median() - equilibrium.summary().estimate["trees"]
+    assert abs(shift) < 0.25 * ours.loc["trees", "trees"] ** 0.5
     assert equilibrium.contains(*equilibrium.region(0.9).T.to_numpy()).all()
     assert not equilibrium.contains(*equilibrium.region(0.96).T.to_numpy()).any()
     total = equilibrium.summary().loc["trees"]

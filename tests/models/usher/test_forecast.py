@@ -111,8 +111,7 @@ def test_figures_and_checks_have_their_content(ricker, linear):
         assert label in figure.axes[0].get_legend_handles_labels()[1]
         assert figure.axes[0].get_xlabel() and figure.axes[0].get_ylabel()
     assert not ricker.posterior_check().findings
-    with pytest.warns(pz.FitWarning, match="among plots"):
-        assert linear.posterior_check().findings
+    assert "among plots" in str(linear.posterior_check().findings[0])
 
 
 @pytest.mark.parametrize(

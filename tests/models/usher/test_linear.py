@@ -66,13 +66,23 @@ def test_generation_time_is_continuous_at_a_steady_stand():
 
 
 def test_delta_intervals_cover(paracou):
-    truth = pz.UsherRates.paracou()
-    params, runs = pz.data.load("paracou"), 60
-    covered = 0
-    for seed in range(runs):
-        rate = pz.fit(paracou.spec.replace(paracou.spec.simulate(params, seed=seed)), "mle").growth_rate(0.8)
-        covered += rate.lower < truth.growth_rate().estimate < rate.upper
-    assert stats.binomtest(covered, runs, 0.8).pvalue > 1e-3
+    """Zetlaoui's closed form, shown equal to a fit's interval, stands in for 4,000 fits."""
+    runs = paracou.spec.replicate(paracou.point.isel(draw=[0] * 4000), np.random.default_rng(1))
+    fates, recruits = runs.fates.values[:, 0], runs.recruits.values
+    n = fates.sum(axis=-1)
+    p, q, f = fates[..., 0] / n, fates[..., 1] / n, recruits / n.sum(axis=1, keepdims=True)
+    a = algebra.matrix(p, q[:, :-1], f)
+    rate, s = algebra.growth_rate(a), algebra.sensitivities(a)
+    sp, sq = s.diagonal(0, 1, 2), np.pad(s.diagonal(-1, 1, 2), [(0, 0), (0, 1)])
+    variance = ((sp**2 * p + sq**2 * q - (sp * p + sq * q) ** 2) / n).sum(axis=1)
+    half = 1.959964 * np.sqrt(variance + s[:, 0].sum(axis=1) ** 2 * f[:, 0] / n.sum(axis=1))
+
+    table = paracou.spec.data.assign(recruits=np.eye(11)[0] * recruits[0])
+    table[["stay", "up", "die"]] = fates[0]
+    ours = pz.fit(pz.Usher(table), "mle").growth_rate()
+    assert [ours.lower, ours.upper] == pytest.approx([rate[0] - half[0], rate[0] + half[0]], abs=1e-6)
+    covered = np.mean(abs(rate - paracou.growth_rate().estimate) < half)
+    assert covered == pytest.approx(0.95, abs=4 * np.sqrt(0.95 * 0.05 / 4000))
 
 
 def test_trees_needed_deliver_the_precision(paracou):

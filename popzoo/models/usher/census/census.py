@@ -15,7 +15,7 @@ from popzoo.models.usher.census.estimators import ESTIMATORS
 from popzoo.models.usher.census.histories import follow
 from popzoo.models.usher.census.records import ALIVE, read_records, select_trees
 from popzoo.models.usher.census.tabulation import ACCOUNT, Tabulation
-from popzoo.models.usher.sizes import METRES, check_bounds, check_positive, class_of
+from popzoo.models.usher.sizes import METRES, check_bounds, check_positive, reaches
 
 type Columns = str | Sequence[str | None]
 
@@ -101,8 +101,7 @@ class Census:
             records = replace(records, size=records.size / np.pi)
         keep = select_trees(table, records, where)
         chosen = None if years is None else _check_years(years, records.visit_year)
-        counted = (records.status == ALIVE) & keep[records.tree] & np.isfinite(records.size)
-        counted &= class_of(records.size, edges[:1]) == 0
+        counted = (records.status == ALIVE) & keep[records.tree] & reaches(records.size, edges[0])
         if chosen is not None:
             counted &= np.isin(records.visit_year, chosen)[records.visit]
         self._tags = records.tags

@@ -5,8 +5,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from popzoo.data import DataError
-from popzoo.models.usher.census.records import ALIVE, MISSING, UNRECRUITED, Records
-from popzoo.models.usher.sizes import class_of
+from popzoo.models.usher.census.records import ALIVE, UNRECRUITED, Records
+from popzoo.models.usher.sizes import reaches
 
 # A tree's fate is a status, or one of these.
 VANISHED, UNMEASURED = UNRECRUITED, ALIVE + 1
@@ -69,7 +69,7 @@ def follow(
             values[used] for values in (tree, visit, size, row, measured, filled)
         )
     # Once in the classes a tree stays in them, or a measuring error would recruit it twice.
-    large = np.isfinite(size) & (class_of(size, np.array([smallest])) == 0)
+    large = reaches(size, smallest)
     latest = np.maximum.accumulate(np.where(large, np.arange(len(tree)), -1))
     inside = (latest >= 0) & (tree[latest] == tree)
     small = np.isfinite(size) & ~inside
@@ -127,20 +127,23 @@ def _lives(records: Records, keep: np.ndarray) -> tuple[np.ndarray, ...]:
     live = np.flatnonzero((status == ALIVE) & keep[tree])
     if not live.size:
         raise DataError("No tree is ever alive. Check alive=, codes= and size=.")
+    live = live[np.append(np.diff(tree[live]) != 0, True)]
     last = np.full(len(keep), -1)
-    np.maximum.at(last, tree[live], visit[live])
+    last[tree[live]] = visit[live]
     later = visit > last[tree]
-    last_fate = np.full(len(keep), VANISHED)
-    np.maximum.at(last_fate, tree[later], np.where(keep[tree[later]], status[later], MISSING))
+    after = np.flatnonzero(later)
+    last_fate = np.full(len(keep), VANISHED, status.dtype)
+    np.maximum.at(last_fate, tree[after], status[after])
 
     # A tree recorded dead with a size, and alive later, was standing there all along.
     seen = np.flatnonzero(~later & ((status == ALIVE) | np.isfinite(records.size)))
     opens = np.append(True, np.diff(tree[seen]) != 0)
     span = np.where(np.roll(opens, -1), 1, np.diff(visit[seen], append=0))
     source = np.repeat(seen, span)
-    offset = np.arange(len(source)) - np.repeat(np.cumsum(span) - span, span)
-    tree, visit = tree[source], visit[source] + offset
-    size = np.where(offset == 0, records.size[source], np.nan)
+    tree, visit, size = tree[source], visit[source], records.size[source]
+    skipped = 1 + np.flatnonzero(source[1:] == source[:-1])
+    visit[skipped] += skipped - np.searchsorted(source, source[skipped])
+    size[skipped] = np.nan
 
     measured = np.isfinite(size)
     filled = np.zeros(len(size), bool)
@@ -165,4 +168,4 @@ def _lives(records: Records, keep: np.ndarray) -> tuple[np.ndarray, ...]:
 
 def _count(tree: np.ndarray) -> int:
     """Count the distinct values of a sorted array."""
-    return int(np.count_nonzero(np.diff(tree))) + (tree.size > 0)
+    return int(np.count_nonzero(tree[1:] != tree[:-1])) + (tree.size > 0)

@@ -64,8 +64,11 @@ def read_records(
     else:
         column = find_column(table, tree, "tree")
         tags, names = table[column], _factorize(table, column)[0]
+    home = np.empty(names.max() + 1, row_plot.dtype)
+    home[names] = row_plot
     # Tags often start again from 1 on each plot.
-    row_tree = pd.factorize(names * len(plots) + row_plot)[0]
+    unique = np.array_equal(home[names], row_plot)
+    row_tree = names if unique else _codes(row_plot * len(home) + names)[0]
 
     if alive is None:
         alive = match_column(table, "alive") or match_column(table, "status")
@@ -74,26 +77,27 @@ def read_records(
     else:
         when = _years(table, year)
         sizes, status = _measures(table, size, alive, codes)
-    row = np.tile(np.arange(len(table)), len(sizes) // len(table))
+    censuses = len(sizes) // len(table)
 
-    year_code, calendar = pd.factorize(when, sort=True)
-    visit, visits = pd.factorize(row_plot[row] * len(calendar) + year_code, sort=True)
-    key = row_tree[row] * len(visits) + visit
-    order = np.argsort(key, kind="stable")
-    repeated = np.flatnonzero(np.diff(key[order]) == 0)
+    year_code, calendar = _codes(when, sort=True)
+    visit, visits = _codes(np.tile(row_plot, censuses) * len(calendar) + year_code, sort=True)
+    key = np.tile(row_tree, censuses) * len(calendar) + year_code
+    order = _order(key)
+    key, row = key[order], order % len(table) if wide else order
+    repeated = np.flatnonzero(key[1:] == key[:-1])
     dated = not wide or year is not None
     if repeated.size:
-        first, second = order[repeated[0]], order[repeated[0] + 1]
-        where = f" of plot {plots[row_plot[row[first]]]}" if len(plots) > 1 else ""
-        census = f"the census of {when[first]:g}" if dated else "the census"
+        first, second = sorted(row[repeated[0] : repeated[0] + 2])
+        where = f" of plot {plots[row_plot[first]]}" if len(plots) > 1 else ""
+        census = f"the census of {when[order[repeated[0]]]:g}" if dated else "the census"
         raise DataError(
-            f"{place(table, row[second])}: tree {tags.iloc[row[first]]}{where} is listed twice in "
-            f"{census} (see also {place(table, row[first])}). Keep one row for each tree and "
+            f"{place(table, second)}: tree {tags.iloc[first]}{where} is listed twice in "
+            f"{census} (see also {place(table, first)}). Keep one row for each tree and "
             "census. Give each stem its own name, and if names repeat between plots, give plot=."
         )
     return Records(
-        row=row[order],
-        tree=row_tree[row[order]],
+        row=row,
+        tree=key // len(calendar),
         visit=visit[order],
         size=sizes[order],
         status=status[order],
@@ -139,8 +143,28 @@ def select_trees(table: pd.DataFrame, records: Records, where: Any) -> np.ndarra
     return keep
 
 
+def _codes(values: Any, sort: bool = False) -> tuple[np.ndarray, Any]:
+    """Do what pandas.factorize does, but by a look-up table for whole numbers, which is faster."""
+    if isinstance(values.dtype, np.dtype) and values.dtype.kind == "i":
+        low, high = int(values.min()), int(values.max())
+        if high - low < 4 * len(values):
+            shifted = np.asarray(values, np.int64) - low
+            present = np.zeros(high - low + 1, bool)
+            present[shifted] = True
+            return (np.cumsum(present) - 1)[shifted], np.flatnonzero(present) + low
+    return pd.factorize(values, sort=sort)
+
+
+def _order(key: np.ndarray) -> np.ndarray:
+    """Return the order that sorts whole numbers. Sorting values is much faster than argsort."""
+    bits = len(key).bit_length()
+    if int(key.max()).bit_length() + bits > 62:
+        return np.argsort(key)
+    return np.sort(key << bits | np.arange(len(key))) & ((1 << bits) - 1)
+
+
 def _factorize(table: pd.DataFrame, column: Any, sort: bool = False) -> tuple[np.ndarray, Any]:
-    code, values = pd.factorize(table[column], sort=sort)
+    code, values = _codes(table[column], sort)
     refuse(table, column, code < 0, "Fill it in, or remove the row.")
     return code, values
 
@@ -208,7 +232,7 @@ def _measures(
 
 
 def _status(table: pd.DataFrame, column: Any, codes: Any) -> np.ndarray:
-    code, values = pd.factorize(table[column])
+    code, values = _codes(table[column])
     if codes is not None and not isinstance(codes, Mapping):
         raise ModelError(
             "codes must map each status to its meaning, as in {1: 'alive', 2: 'dead'}."
@@ -229,7 +253,7 @@ def _status(table: pd.DataFrame, column: Any, codes: Any) -> np.ndarray:
             f"codes={{1: 'alive', 2: 'dead'}}. The meanings are {', '.join(map(repr, MEANINGS))}.",
         )
     # An empty cell has code -1, which picks the last entry.
-    return np.array([*found, meanings.get("", _EMPTY)])[code]
+    return np.array([*found, meanings.get("", _EMPTY)], np.int8)[code]
 
 
 def _plain(value: Any) -> int | None:
