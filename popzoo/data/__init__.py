@@ -2,6 +2,7 @@
 
 from popzoo.data.datasets import load
 from popzoo.data.errors import DataError
+from popzoo.data.histories import read_inp, read_pao
 from popzoo.data.reader import as_table, read
 
-__all__ = ["DataError", "as_table", "load", "read"]
+__all__ = ["DataError", "as_table", "load", "read", "read_inp", "read_pao"]

@@ -14,8 +14,6 @@ from popzoo.data.layouts import Layout, Source, find_layout
 
 type Level = Literal["site", "season", "visit"]
 
-_NOT_VISITED = ("", "-", ".", "NA")
-
 
 @dataclass(frozen=True)
 class Detections:
@@ -149,13 +147,12 @@ def read_detections(
 
 
 def _results(table: pd.DataFrame, column: str, counts: bool) -> np.ndarray:
-    if table[column].dtype.kind not in "biuf":
-        text = table[column].astype(object)
-        table = table.copy()
-        table[column] = text.mask(text.astype(str).str.strip().isin(_NOT_VISITED))
-        if not counts and pd.to_numeric(table[column], errors="coerce").isna().all():
-            return flags(table, column)
-    values = numbers(table, column, missing=True)
+    try:
+        values = numbers(table, column, missing=True)
+    except DataError:
+        if counts:
+            raise
+        return flags(table, column)  # yes and no
     refuse(table, column, values < 0, "It cannot be negative; leave a missed visit's cell empty.")
     refuse(table, column, values % 1 > 0, "It must be a whole number.")
     if not counts:

@@ -137,8 +137,9 @@ def _read(path: str | PathLike[str], options: Options) -> pd.DataFrame:
     if suffix in (".pao", ".inp"):
         from popzoo.data.histories import read_inp, read_pao
 
-        options.refuse_all_but(name)
-        return (read_pao if suffix == ".pao" else read_inp)(path)
+        options.refuse_all_but(name, "encoding")
+        reader = read_pao if suffix == ".pao" else read_inp
+        return reader(path, encoding=options.encoding)
 
     # The content tells the format, since exports often carry the wrong extension.
     content = read_bytes(path)

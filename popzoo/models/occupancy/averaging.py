@@ -54,7 +54,9 @@ def average_predictions(
         raise ModelError(f"These models give {name} for different rows. Pass new_data.")
     estimates, errors = (np.array([t[c] for t in tables.values()]) for c in ("estimate", "sd"))
     link = "log" if name in ("abundance", "dispersion") else "logit"
-    columns = wald(*average(weights.to_numpy(), estimates, errors), link, check_probability("level", level))
+    columns = wald(
+        *average(weights.to_numpy(), estimates, errors), link, check_probability("level", level)
+    )
     if np.any(np.isnan(columns["sd"]) & ~np.isnan(columns["estimate"])):
         warn(
             "A model has some of these estimates on a boundary, so their average has no standard "
@@ -106,7 +108,10 @@ def average_coefficients(
         plainest = min(contexts.values(), key=len)
         models = [model for model, related in contexts.items() if related == plainest]
         pool = [m for m in ranking.index if m in models or (shrink and m not in found[label])]
-        values = np.array([summaries[m].loc[label, ["estimate", "sd"]] if m in models else [0, 0] for m in pool], float)
+        values = np.array(
+            [summaries[m].loc[label, ["estimate", "sd"]] if m in models else [0, 0] for m in pool],
+            float,
+        )
         delta = ranking["delta"][pool].to_numpy()
         weights = np.exp((delta.min() - delta) / 2)
         columns = wald(*average(weights / weights.sum(), *values.T), "identity", level)

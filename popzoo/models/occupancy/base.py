@@ -41,6 +41,8 @@ class RepeatedVisits(Specification):
     _title: str
     _several_seasons = False
     _counts = False
+    # Over seasons or abundances, compiling takes longer than sampling with the NumPy kernel.
+    _worth_compiling = False
 
     def __init__(self, data: Any, roles: list[Role], **options: Any) -> None:
         table = as_table(data)
@@ -105,7 +107,12 @@ class RepeatedVisits(Specification):
         """Return the NumPy likelihood, unless there are random intercepts to integrate out."""
         from popzoo.models.occupancy.marginal import SummedLikelihood
 
-        return None if self.latent else SummedLikelihood(self._likelihood, lambda: self._optimum)
+        if self.latent:
+            return None
+        return SummedLikelihood(
+            self._likelihood,
+            lambda: search.come_back(self._likelihood, self._optimum, self._centres[0]),
+        )
 
     def simulate(self, params: Mapping[str, Any], seed: int | None = None) -> pd.DataFrame:
         """Simulate a survey with the same sites, visits and covariates.
@@ -177,12 +184,28 @@ class RepeatedVisits(Specification):
         if sites > len(survey.used):
             size += f" (and {sites - len(survey.used):,} without data)"
         if seasons > 1:
-            size += f", {seasons} seasons ({survey.layout.seasons[0]} to {survey.layout.seasons[-1]})"
+            size += (
+                f", {seasons} seasons ({survey.layout.seasons[0]} to {survey.layout.seasons[-1]})"
+            )
         design = ", removal design" if self._removal else ""
         lines = [f"{self._title}: {size}, up to {visits} visits{design}"]
         lines += [f"  {name} {_tilde(p.rows.role.text)}" for name, p in survey.predictors.items()]
         lines += [f"  {k} fixed at {v:g}" for k, v in (self._options["fixed"] or {}).items()]
         return "\n".join(lines)
+
+    def _fast_model(self) -> pm.Model:
+        from popzoo.models.occupancy.graph import build_fast_model
+
+        start = self._likelihood.coefficients(self._centres[0])
+        return build_fast_model(self._survey, self._likelihood, self._priors, start)
+
+    def _sampling_model(self, pilot: Callable[[], Fit]) -> pm.Model:
+        return self.build() if self._worth_compiling else self._fast_model()
+
+    def _sampler_defaults(self) -> Mapping[str, Any]:
+        # A standard deviation near zero makes a funnel, which needs shorter steps.
+        careful = {"target_accept": 0.95, "tune": 1000} if self.latent else {}
+        return {"compiled": self._worth_compiling, **careful}
 
     def _sample_size(self) -> int:
         return len(self._survey.used)

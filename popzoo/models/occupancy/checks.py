@@ -25,7 +25,10 @@ _DRAWS_CHECKED = 200
 
 def findings(spec: RepeatedVisits, fit: Fit) -> list[Finding]:
     """Return the doubts that the general diagnosis cannot see."""
-    found = [Finding("dropped", note, "Fill in what is missing to use them.") for note in spec._survey.notes]
+    found = [
+        Finding("dropped", note, "Fill in what is missing to use them.")
+        for note in spec._survey.notes
+    ]
     found += _no_repeats(spec) + _derived_rate(spec, fit)
     if fit.method == "mle" and not spec.latent:
         found += _rival_maximum(spec)
@@ -80,7 +83,9 @@ def _derived_rate(spec: RepeatedVisits, fit: Fit) -> list[Finding]:
         rate = kernel.derived_rate(kernel.chain(spec._survey.linear(params, spec._survey.designs)))
         return np.minimum(rate, 1 - rate).min(axis=(1, 2))
 
-    if spec._over_draws(margin, _some_draws(spec, fit)).min() > (2e-3 if fit._has_posterior else 1e-4):
+    if spec._over_draws(margin, _some_draws(spec, fit)).min() > (
+        2e-3 if fit._has_posterior else 1e-4
+    ):
         return []
     return [
         Finding(
@@ -137,7 +142,9 @@ def draw_priors(spec: RepeatedVisits, n: int, rng: np.random.Generator) -> xr.Da
     limited = isinstance(kernel, OccurrenceKernel) and kernel.has_limits
     names = [*spec._priors, *spec._effects]
     try:
-        values = pm.draw([model[name] for name in names], n * (20 if limited else 1), rng, mode="FAST_COMPILE")
+        values = pm.draw(
+            [model[name] for name in names], n * (20 if limited else 1), rng, mode="FAST_COMPILE"
+        )
     except NotImplementedError:
         raise ModelError("An improper prior cannot be simulated from. Give a proper one.") from None
     draws = label(model, dict(zip(names, values, strict=True)))

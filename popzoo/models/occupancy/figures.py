@@ -68,7 +68,9 @@ def plot_abundance(table: pd.DataFrame, ax: Any) -> Any:
     """Draw the sites' abundances in order, over the numbers that the results prove."""
     ax, table = axes_or_new(ax), table.sort_values("estimate")
     x = np.arange(1, len(table) + 1)
-    ax.fill_between(x, table["lower"], table["upper"], step="mid", color=BLUE, alpha=0.18, linewidth=0)
+    ax.fill_between(
+        x, table["lower"], table["upper"], step="mid", color=BLUE, alpha=0.18, linewidth=0
+    )
     ax.step(x, table["estimate"], where="mid", color=BLUE, label="Expected, with 95% interval")
     ax.plot(x, table["at_least"], ".", color=INK, markersize=3, label="Known to be there")
     ax.set(xlabel="Site, in order of abundance", ylabel="Individuals at the site")
@@ -135,7 +137,10 @@ def plot_replicates(
     if counts:
         values, label = np.nan_to_num(y).max(axis=-1), "Largest count at the site"
     elif removal:
-        values, label = ((y > 0).argmax(axis=-1) + 1) * (y > 0).any(axis=-1), "Visit of the first detection (0: none)"
+        values, label = (
+            ((y > 0).argmax(axis=-1) + 1) * (y > 0).any(axis=-1),
+            "Visit of the first detection (0: none)",
+        )
     else:
         values, label = (y > 0).sum(axis=-1), "Visits with a detection"
     values = values[:, ~np.isnan(y[0]).all(axis=-1)]

@@ -248,7 +248,12 @@ class OccupancyFit(Fit):
 
     def _index(self, shape: tuple[int, ...]) -> pd.Index:
         layout = self.spec._survey.layout
-        labels = zip(("site", "season", "visit"), (layout.sites, layout.seasons, layout.visits), shape, strict=False)
+        labels = zip(
+            ("site", "season", "visit"),
+            (layout.sites, layout.seasons, layout.visits),
+            shape,
+            strict=False,
+        )
         axes = {name: axis[:size] for name, axis, size in labels}
         if not self.spec._several_seasons:
             axes.pop("season", None)
@@ -380,6 +385,8 @@ def _table(new_data: NewData) -> pd.DataFrame | None:
     if not isinstance(new_data, Mapping):
         return as_table(new_data)
     try:
-        return pd.DataFrame(dict(new_data), index=None if any(map(np.ndim, new_data.values())) else [0])
+        return pd.DataFrame(
+            dict(new_data), index=None if any(map(np.ndim, new_data.values())) else [0]
+        )
     except ValueError as error:
         raise DataError(f"new_data cannot be made into a table: {error}.") from None

@@ -78,7 +78,9 @@ def _rates(
     settings = {}
     for name, value in scenario.items():
         if not names:
-            raise ModelError(f"{name}= has no effect: colonization and extinction have no covariate.")
+            raise ModelError(
+                f"{name}= has no effect: colonization and extinction have no covariate."
+            )
         check_choice("A covariate of the forecast", name, sorted(names))
         if np.shape(value) not in ((), seasons.shape):
             raise ModelError(f"{name}= takes one value, or one for each of {len(seasons)} seasons.")
@@ -102,7 +104,9 @@ def _rates(
 
     changing = any(np.ndim(v) for v in scenario.values())
     changing |= not replay and any(name in p.rows.table for p in predictors for name in clock)
-    future = [{p.name: design(p, k) for p in predictors} for k in range(len(seasons) if changing else 1)]
+    future = [
+        {p.name: design(p, k) for p in predictors} for k in range(len(seasons) if changing else 1)
+    ]
 
     def rates(params: Arrays, step: int) -> tuple[np.ndarray, np.ndarray]:
         eta = survey.linear(params, future[step if changing else 0])

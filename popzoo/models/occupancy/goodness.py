@@ -99,14 +99,19 @@ def bootstrap(spec: RepeatedVisits, samples: int, rng: np.random.Generator) -> G
     if designs is not survey.designs:
         block, design = likelihood.blocks["detection"], designs["detection"]
         columns = np.moveaxis(design.matrix @ block.to_coefficients, -1, 0).copy()
-        blocks = likelihood.blocks | {"detection": replace(block, columns=columns, offset=design.offset)}
+        blocks = likelihood.blocks | {
+            "detection": replace(block, columns=columns, offset=design.offset)
+        }
         likelihood = replace(likelihood, blocks=blocks)
     cohorts = _cohorts(planned)
 
     def statistic(positions: np.ndarray, y: np.ndarray) -> np.ndarray:
         batches = pieces(len(y), likelihood.sites * likelihood.work, _BATCH // 4)
         return np.concatenate(
-            [_chi_square(kernel, likelihood.linear(positions[b]), y[b], planned, cohorts) for b in batches]
+            [
+                _chi_square(kernel, likelihood.linear(positions[b]), y[b], planned, cohorts)
+                for b in batches
+            ]
         )
 
     best = spec._optimum.position[None]
@@ -130,7 +135,9 @@ def bootstrap(spec: RepeatedVisits, samples: int, rng: np.random.Generator) -> G
     histories = None
     if not isinstance(kernel, NMixtureKernel):
         histories = _histories(kernel, likelihood.linear(best), likelihood.y, cohorts, seasons)
-    return GoodnessOfFit(statistic(best, likelihood.y)[0], np.concatenate(simulated), seasons, histories)
+    return GoodnessOfFit(
+        statistic(best, likelihood.y)[0], np.concatenate(simulated), seasons, histories
+    )
 
 
 def _cohorts(planned: np.ndarray) -> list[Cohort]:

@@ -11,9 +11,11 @@ import pymc as pm
 import pytensor
 import pytensor.tensor as pt
 
-from popzoo.inference.priors import POSITIVE, Prior
+from popzoo.inference.priors import POSITIVE, REAL, Prior
 from popzoo.models.occupancy.abundance import AbundanceKernel, NMixtureKernel
-from popzoo.models.occupancy.kernel import Kernel
+from popzoo.models.occupancy.kernel import Arrays, Kernel
+from popzoo.models.occupancy.likelihood import Likelihood
+from popzoo.models.occupancy.op import KernelOp
 from popzoo.models.occupancy.occurrence import OccurrenceKernel
 from popzoo.models.occupancy.predictor import Design, Predictor
 from popzoo.models.occupancy.priors import standardised
@@ -58,6 +60,22 @@ def build_model(
     return model
 
 
+def build_fast_model(
+    survey: Survey, likelihood: Likelihood, priors: Mapping[str, Prior], start: Arrays
+) -> pm.Model:
+    """Return the same posterior, with the likelihood left to NumPy."""
+    with pm.Model() as model:
+        eta = [
+            _linear(predictor, survey.designs[name], priors, start.get(name))
+            for name, predictor in survey.predictors.items()
+        ]
+        data = [pm.Data(f"_{name}", array) for name, array in likelihood.data.items()]
+        ranks = tuple((name, e.ndim) for name, e in zip(survey.predictors, eta, strict=True))
+        op = KernelOp(likelihood.kernel, ranks, tuple(likelihood.data))
+        pm.Potential("_likelihood", op(*eta, *data, return_list=True)[0])
+    return model
+
+
 def _core(name: str, ndim: int) -> str:
     """Name the axes that belong to one site."""
     if name in ("detection", "made"):
@@ -75,7 +93,7 @@ def _linear(predictor: Predictor, design: Design, priors: Mapping[str, Prior], s
         prior, scale = standardised(priors[name], predictor.scale)
         # The intercept's prior is on the predictor at the covariates' means.
         basis = predictor.to_coefficients(scale)
-        initial = np.linalg.solve(basis, start)
+        initial = np.linalg.solve(basis, start) if prior.support == REAL else None
         free = prior.create(f"_{name}", dims=f"{name}_term", initval=initial)
         pm.Deterministic(name, pm.Data(f"_{name}_basis", basis) @ free, dims=f"{name}_term")
         matrix = design.matrix.reshape(-1, len(scale))
@@ -173,7 +191,7 @@ def _counts(y: Any, eta: Tensors, removal: bool) -> Any:
     n, log_miss = eta["n"], -pt.softplus(eta["detection"]) * eta["made"]
     removed = y.cumsum(axis=-1) - y if removal else pt.zeros_like(y)
     # A table of log-factorials is far quicker than gammaln at each site, visit and abundance.
-    table = pt.gammaln(n + 1)
+    table = pt.gammaln(n.ravel() + 1)
     most = y.sum(axis=-1, keepdims=True) if removal else y
     left = n - most[..., None]
     falling = table - table[pt.maximum(left, 0).astype("int64")] + _IMPOSSIBLE * (left < 0)
@@ -189,7 +207,9 @@ def _random(
     made = given.pop("made")
     given.pop("n", None)
     split = made.ndim - event_ndim
-    sites = np.broadcast_shapes(() if size is None else tuple(size), *(v.shape[:split] for v in given.values()))
+    sites = np.broadcast_shapes(
+        () if size is None else tuple(size), *(v.shape[:split] for v in given.values())
+    )
     event = made.shape[split:]
 
     def spread(value: np.ndarray, by_visit: bool) -> np.ndarray:

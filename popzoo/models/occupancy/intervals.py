@@ -63,7 +63,9 @@ def tabulate(fit: OccupancyFit, quantity: Quantity, level: float, c_hat: float) 
         return found.reshape(draws.sizes["draw"], -1)
 
     parts = [np.zeros((0, 4))]
-    for piece in pieces(quantity.rows, quantity.width, 2_000 if fit._has_posterior or fit.spec.latent else 100_000):
+    for piece in pieces(
+        quantity.rows, quantity.width, 2_000 if fit._has_posterior or fit.spec.latent else 100_000
+    ):
         rows = np.arange(quantity.rows)[piece]
         if fit._has_posterior:
             columns = from_draws(backward(values(fit.draws, rows)), level)

@@ -10,7 +10,6 @@ from scipy.linalg import block_diag
 
 from popzoo.inference.marginal import Marginal, Values
 from popzoo.models.occupancy.likelihood import Likelihood
-from popzoo.models.occupancy.search import Optimum
 
 if TYPE_CHECKING:
     from popzoo.inference.objective import Objective
@@ -19,8 +18,10 @@ if TYPE_CHECKING:
 class SummedLikelihood(Marginal):
     """The likelihood with each site's state summed out, and its exact gradient."""
 
-    def __init__(self, likelihood: Likelihood, optimum: Callable[[], Optimum]) -> None:
-        self._likelihood, self._optimum = likelihood, optimum
+    def __init__(
+        self, likelihood: Likelihood, maximum: Callable[[], tuple[np.ndarray, np.ndarray]]
+    ) -> None:
+        self._likelihood, self._maximum = likelihood, maximum
         blocks = {name: b for name, b in likelihood.blocks.items() if len(b.columns)}
         self.inputs = tuple(blocks)
         self._spans = {name: block.span for name, block in blocks.items()}
@@ -38,12 +39,11 @@ class SummedLikelihood(Marginal):
         """Under ``mle``, return the best of many starts. With priors, leave it to the general."""
         if objective.priors:
             return None
-        position = self._optimum().position
+        position, information = self._maximum()
         # Under the default priors, which mle uses, the coefficients are linear in theta.
-        shifted = objective.model_variables(np.eye(start.size))
-        jacobian = np.array([self._position({n: shifted[n].values[k] for n in self.inputs}) for k in range(start.size)]).T
-        information = jacobian.T @ self._likelihood.information(position) @ jacobian
-        return np.linalg.solve(jacobian, position), information
+        unit = objective.model_variables(np.eye(start.size))
+        jacobian = self._to_position @ np.hstack([unit[name].values for name in self.inputs]).T
+        return np.linalg.solve(jacobian, position), jacobian.T @ information @ jacobian
 
     def _position(self, params: Values) -> np.ndarray:
         return self._to_position @ np.concatenate([params[name] for name in self.inputs])

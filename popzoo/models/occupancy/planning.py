@@ -107,9 +107,16 @@ def plan_occupancy(
     each = site_cost + visit_cost * made
     sites = np.floor(budget / each + 1e-9)
     if not sites.any():
-        raise ModelError(f"A budget of {budget:g} does not pay for one site with two visits ({each[0]:g}).")
+        raise ModelError(
+            f"A budget of {budget:g} does not pay for one site with two visits ({each[0]:g})."
+        )
     table = pd.DataFrame(
-        {"visits": visits, "sites": sites.astype(int), "cost": sites * each, "detection_chance": chance}
+        {
+            "visits": visits,
+            "sites": sites.astype(int),
+            "cost": sites * each,
+            "detection_chance": chance,
+        }
     )[sites > 0]
     table["sd"] = np.sqrt(psi * (1 - psi + hidden[sites > 0]) / table["sites"])
     table = table.sort_values("sd", kind="stable", ignore_index=True)

@@ -23,6 +23,7 @@ _SAMPLE_WORK, _SAMPLE_SITES = 30_000, 1_500
 _BARRIERS = (1e-1, 1e-3, 1e-5, 1e-7)
 # Rough precision of a weak prior on each coordinate of a position.
 _RIDGE = 0.25
+_NEGLIGIBLE = 1e-6  # in log-likelihood
 
 
 @dataclass(frozen=True)
@@ -166,6 +167,31 @@ def polish(likelihood: Likelihood, start: np.ndarray, inverse: np.ndarray | None
     inverse = rough_inverse(likelihood) if inverse is None else inverse
     positions, values, _ = climb(likelihood, start[None], inverse, 1e-12)
     return Optimum(positions[0], float(values[0]))
+
+
+def come_back(
+    likelihood: Likelihood, optimum: Optimum, centre: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """Return a position as good as the optimum, and minus the Hessian there.
+
+    On a boundary the search ends at an arbitrary distance, where even rounding sees no slope.
+    This comes back to where the likelihood is about to fall, one flat direction after another.
+    """
+    position, information = optimum.position, likelihood.information(optimum.position)
+    for attempt in range(1, min(likelihood.size, 10) + 1):
+        curvatures, directions = np.linalg.eigh(information)
+        flat = directions[:, np.abs(curvatures) < _NEGLIGIBLE / 5]
+        way = flat @ (flat.T @ (centre - position))
+        low, high = 0.0, 1.0
+        while (high - low) * np.linalg.norm(way) > 0.1:
+            middle = (low + high) / 2
+            loss = optimum.value - likelihood((position + middle * way)[None])[0][0]
+            low, high = (middle, high) if loss < attempt * _NEGLIGIBLE else (low, middle)
+        if not low:
+            break
+        position = position + low * way
+        information = likelihood.information(position)
+    return position, information
 
 
 def _possible(

@@ -70,7 +70,11 @@ class DynamicOccupancyFit(OccupancyFit):
         return plot_seasons(self.projected(), self.smoothed(), ax)
 
     def _by_step(
-        self, function: Callable[[Chain, np.ndarray], np.ndarray], link: str, level: float, c_hat: float
+        self,
+        function: Callable[[Chain, np.ndarray], np.ndarray],
+        link: str,
+        level: float,
+        c_hat: float,
     ) -> pd.DataFrame:
         kernel, steps = self.spec._kernel, self._seasons[:-1]
 
@@ -89,9 +93,15 @@ class DynamicOccupancyFit(OccupancyFit):
             sites, seasons = occupancy.rows.shape
             flat, cells = occupancy.everywhere.reshape(-1), np.arange(sites * seasons)
             starts = cells[cells % seasons < seasons - 1]
-            designs, index = {"before": flat[starts], "after": flat[starts + 1]}, self._index((sites, seasons - 1))
+            designs, index = (
+                {"before": flat[starts], "after": flat[starts + 1]},
+                self._index((sites, seasons - 1)),
+            )
         else:
-            designs = {"before": occupancy.for_new(table), "after": occupancy.for_new(self._next(table))}
+            designs = {
+                "before": occupancy.for_new(table),
+                "after": occupancy.for_new(self._next(table)),
+            }
             index = table.index
         rates = [rate for rate in ("colonization", "extinction") if rate in predictors]
         designs |= {rate: self._rows(rate, table)[0] for rate in rates}

@@ -49,6 +49,7 @@ class Occupancy(RepeatedVisits):
     """
 
     _title = "Occupancy"
+    _worth_compiling = True
 
     def __init__(
         self,
