@@ -45,7 +45,9 @@ def pointwise(model: pm.Model, draws: xr.Dataset) -> xr.Dataset:
 def replicate(model: pm.Model, draws: xr.Dataset, rng: np.random.Generator) -> xr.Dataset:
     """Simulate the observed variables once for each draw."""
     inputs, outputs = substitute(model, model.observed_RVs, list(map(str, draws)))
-    function = compile_random(list(inputs.values()), outputs, random_seed=rng, mode="FAST_COMPILE")
+    function = compile_random(
+        list(inputs.values()), outputs, random_seed=int(rng.integers(2**63)), mode="FAST_COMPILE"
+    )
     values = [draws[name].values for name in inputs]
     rows = [function(*(v[i] for v in values)) for i in range(draws.sizes["draw"])]
     names = [v.name for v in model.observed_RVs]
