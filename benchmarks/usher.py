@@ -1,4 +1,4 @@
-"""Speed and coverage of the Usher model: python benchmarks/usher.py [census fit projection coverage]"""
+"""Speed and coverage: python benchmarks/usher.py [census] [fit] [projection] [coverage]"""
 
 import sys
 import tempfile
@@ -29,13 +29,21 @@ def seconds(*calls, runs=5):
 
 def census():
     forest = pz.data.load("forest")
-    copies = [forest.assign(plot=forest["plot"] + 12 * i, tree=forest.tree + 10_000 * i) for i in range(95)]
+    copies = [
+        forest.assign(plot=forest["plot"] + 12 * i, tree=forest.tree + 10_000 * i)
+        for i in range(95)
+    ]
     trees = pd.concat(copies, ignore_index=True)
     cases = {
         "Sorted, numbered trees": trees,
-        "Shuffled, named trees": trees.assign(tree="T" + trees.tree.astype(str)).sample(frac=1, random_state=1),
+        "Shuffled, named trees": trees.assign(tree="T" + trees.tree.astype(str)).sample(
+            frac=1, random_state=1
+        ),
     }
-    print(f"| {len(trees):,} rows | pandas.read_csv, s | From a DataFrame | From the file |\n|---|---|---|---|")
+    print(
+        f"| {len(trees):,} rows | pandas.read_csv, s | From a DataFrame | From the file "
+        "|\n|---|---|---|---|"
+    )
     with tempfile.TemporaryDirectory() as folder:
         path = Path(folder) / "census.csv"
         for name, table in cases.items():
@@ -49,7 +57,10 @@ def census():
 
 
 def fit():
-    print("| Trees | Linear, mle, s | Linear, NUTS, s | Polynomial Ricker, mle, s |\n|---|---|---|---|")
+    print(
+        "| Trees | Linear, mle, s | Linear, NUTS, s | Polynomial Ricker, mle, s "
+        "|\n|---|---|---|---|"
+    )
     rates = pz.data.load("paracou")
     stands = paracou_stands()
     for factor in (1, 100, 10_000):
@@ -91,9 +102,17 @@ def projection():
                 stand = path[step] = after
 
     np.testing.assert_allclose(project(rates, setting, start, 1, 100).trees[:, 1:], loop_expected())
-    print(f"| {len(rates):,} draws, 100 steps, 11 classes | popzoo, s | Loop over draws, s | Ratio |\n|---|---|---|---|")
-    for name, chance, loop in (("Expected paths", None, loop_expected), ("With chance", rng, loop_by_chance)):
-        ours, theirs = seconds(lambda chance=chance: project(rates, setting, start, 1, 100, None, chance), loop, runs=3)
+    print(
+        f"| {len(rates):,} draws, 100 steps, 11 classes | popzoo, s | Loop over draws, s | Ratio "
+        "|\n|---|---|---|---|"
+    )
+    for name, chance, loop in (
+        ("Expected paths", None, loop_expected),
+        ("With chance", rng, loop_by_chance),
+    ):
+        ours, theirs = seconds(
+            lambda chance=chance: project(rates, setting, start, 1, 100, None, chance), loop, runs=3
+        )
         print(f"| {name} | {ours:.3f} | {theirs:.2f} | {theirs / ours:.0f} |")
 
 
@@ -101,21 +120,36 @@ def coverage(runs=200):
     """Refit simulated counts, and see how often the 95% delta-method intervals hold the truth."""
     truth, rates = pz.UsherRates.paracou(), pz.data.load("paracou")
     spec, held = pz.Usher(rates), {}
-    names = ["growth_rate", "damping_ratio", "net_reproductive_rate", "generation_time", "stable_distribution", "reproductive_values"]
+    names = [
+        "growth_rate",
+        "damping_ratio",
+        "net_reproductive_rate",
+        "generation_time",
+        "stable_distribution",
+        "reproductive_values",
+    ]
     for seed in range(runs):
         model = pz.fit(spec.replace(spec.simulate(rates, seed=seed)), "mle", progress=False)
         for name in names:
             answer, value = getattr(model, name)(), getattr(truth, name)().estimate
             inside = np.asarray((answer.lower <= value) & (value <= answer.upper))
-            held.setdefault(name, []).append(inside[1:].mean() if name == names[-1] else inside.mean())
+            held.setdefault(name, []).append(
+                inside[1:].mean() if name == names[-1] else inside.mean()
+            )
     spec, root = paracou_stands(), pz.UsherRates.paracou("ricker").equilibria().iloc[0]
     for seed in range(runs):
-        model = pz.fit(spec.replace(spec.simulate(paracou_parameters(), seed=seed)), "mle", progress=False)
+        model = pz.fit(
+            spec.replace(spec.simulate(paracou_parameters(), seed=seed)), "mle", progress=False
+        )
         equilibrium = model.equilibrium()
         total = equilibrium.summary().loc["trees"]
         held.setdefault("equilibrium, trees", []).append(total.lower < root.trees < total.upper)
-        held.setdefault("equilibrium, region", []).append(equilibrium.contains(root.trees, root.basal_area))
-    print(f"| Quantity | Coverage in {runs} fits (se {np.sqrt(0.95 * 0.05 / runs):.1%}) |\n|---|---|")
+        held.setdefault("equilibrium, region", []).append(
+            equilibrium.contains(root.trees, root.basal_area)
+        )
+    print(
+        f"| Quantity | Coverage in {runs} fits (se {np.sqrt(0.95 * 0.05 / runs):.1%}) |\n|---|---|"
+    )
     for name, inside in held.items():
         print(f"| {name} | {np.mean(inside):.1%} |")
 
@@ -128,10 +162,18 @@ def paracou_stands():
     """Return 60 plots of 700 to 900 trees with Paracou's structure, whose fates are yet to draw."""
     rates = pz.data.load("paracou")
     plots = [
-        pd.DataFrame({"plot": n, "class": rates["class"], "stay": (n * rates.trees / rates.trees.sum()).round()})
+        pd.DataFrame(
+            {
+                "plot": n,
+                "class": rates["class"],
+                "stay": (n * rates.trees / rates.trees.sum()).round(),
+            }
+        )
         for n in np.linspace(700, 900, 60)
     ]
-    return pz.Usher(pd.concat(plots).assign(up=0, die=0, recruits=0), density="ricker", rates="polynomial")
+    return pz.Usher(
+        pd.concat(plots).assign(up=0, die=0, recruits=0), density="ricker", rates="polynomial"
+    )
 
 
 if __name__ == "__main__":

@@ -85,7 +85,7 @@ class Answers(LinearAnswers):
             )
         result = Equilibrium(roots, roots.stable(len(sample), near), setting, delta)
         if shortfall := result._shortfall():
-            warn(f"{shortfall} The intervals assume that there is one.")
+            warn(f"{shortfall} The intervals are for one stable equilibrium; see its outcomes.")
         return result
 
     def bifurcation(
@@ -104,8 +104,8 @@ class Answers(LinearAnswers):
         Returns
         -------
         pandas.DataFrame
-            For each ``value``, the ``trees`` and ``basal_area`` per plot in the 64 steps that follow
-            3,000: one point at an equilibrium, several on a cycle. ``valid`` is False where the
+            For each ``value``, the ``trees`` and ``basal_area`` per plot in steps 3,001 to
+            3,064: one point at an equilibrium, several on a cycle. ``valid`` is False where the
             rates had to be forced to be probabilities.
         """
         rates, published, setting = self._dependent(), self._published(), self._setting
@@ -134,7 +134,7 @@ class Answers(LinearAnswers):
             return figures.plot_bifurcation(ax, table, f"Multiple of {parameter}", 1.0)
         return figures.plot_bifurcation(ax, table, parameter, estimate.item())
 
-    def forecast(  # type: ignore[override]
+    def forecast(
         self,
         years: int = 15,
         *,
@@ -208,7 +208,7 @@ class Answers(LinearAnswers):
         Returns
         -------
         pandas.DataFrame
-            By ``rotation`` in years: ``mean``, ``median``, ``lower``, ``upper`` and ``probability``.
+            By ``rotation`` in years: ``mean``, ``median``, ``lower``, ``upper``, ``probability``.
         """
         target = check_positive("target", target)
         draws = self._recovery(logging, years, seed, stand)
@@ -249,8 +249,9 @@ class Answers(LinearAnswers):
         if (reached >= probability).any():
             return int((reached >= probability).idxmax())
         warn(
-            f"No rotation of up to {max_years} years recovers {target:.0%} of the stock with probability "
-            f"{probability:g}; the best chance is {reached.max():.2f}. Cut less, or lower the target."
+            f"No rotation of up to {max_years} years recovers {target:.0%} of the stock with "
+            f"probability {probability:g}; the best chance is {reached.max():.2f}. Cut less, or "
+            "lower the target."
         )
         return None
 
@@ -277,7 +278,8 @@ class Answers(LinearAnswers):
         years = getattr(logging, "rotation", None) or 100 if years is None else years
         if self._setting.step is None:
             warn(
-                "The length of a step is unknown, so rotations are counted in steps. Give the model step=, in years."
+                "The length of a step is unknown, so rotations are counted in steps. Give the "
+                "model step=, in years."
             )
         return recovery_draws(*self._prepare(years, seed), logging, **stand)
 

@@ -1,7 +1,7 @@
 """The Usher model's own doubts about a fit, and the statistics of its predictive checks."""
 
 import numpy as np
-from scipy.special import chdtrc
+from scipy.special import chdtrc, kl_div
 
 from popzoo.inference.findings import Finding
 from popzoo.models.usher import likelihood
@@ -11,17 +11,36 @@ from popzoo.models.usher.rates import Rates
 
 # Pearson's statistic needs about this many expected events in a cell.
 _FEW = 1.0
+_ENOUGH = 5
 
 
 def findings(form: Form, counts: Counts, rates: Rates, method: str, recruits: str) -> list[Finding]:
     """Return the doubts about a fit whose estimates are `rates`."""
-    found = [] if form.polynomial else _sparse_classes(counts, method == "mle")
+    found = _misfit(counts, rates) if form.polynomial else _sparse_classes(counts, method == "mle")
+    _, up, die = counts.fates.sum(axis=0).T
+    sparse = counts.setting.bounds[(die < _ENOUGH) | np.append(up[:-1] < _ENOUGH, False)]
+    if (
+        sparse.size
+        and method != "mle"
+        and not form.polynomial
+        and {"stay", "up"} & set(form.dependent)
+    ):
+        found.append(
+            Finding(
+                "sparse_class",
+                f"Fewer than {_ENOUGH} trees died or moved up in class "
+                f"{', '.join(f'{b:g}' for b in sparse)}: too few for slopes of their own, so the "
+                "priors weigh on those rates.",
+                "Merge classes, or use rates='polynomial'.",
+            )
+        )
     if counts.orphans:
         found.append(
             Finding(
                 "recruits_without_parents",
-                f"{counts.orphans:,.0f} recruits appeared on plots that began the interval with no tree. "
-                "The model recruits in proportion to the trees present, so they are left out.",
+                f"{counts.orphans:,.0f} recruits appeared on plots that began the interval with "
+                "no tree. The model recruits in proportion to the trees present, so they are "
+                "left out.",
                 "Merge small plots into larger ones if these recruits matter.",
             )
         )
@@ -30,7 +49,8 @@ def findings(form: Form, counts: Counts, rates: Rates, method: str, recruits: st
         found.append(
             Finding(
                 "fecundity",
-                f"The plots differ in structure in only {rank} ways, which cannot separate {m} fecundities.",
+                f"The plots differ in structure in only {rank} ways, which cannot separate {m} "
+                "fecundities.",
                 "Give more plots, informative priors, or use fecundity='common'.",
                 failure=method == "mle",
             )
@@ -41,9 +61,11 @@ def findings(form: Form, counts: Counts, rates: Rates, method: str, recruits: st
             found.append(
                 Finding(
                     "beverton_holt",
-                    f"{' and '.join(steep).capitalize()} must fall faster than 1 / density, so the Beverton-Holt "
-                    "coefficients are negative and the curve has a pole below the observed densities.",
-                    "It holds only near those densities: use density='ricker' or 'logit' to project a logged stand.",
+                    f"{' and '.join(steep).capitalize()} must fall faster than 1 / density, so "
+                    "the Beverton-Holt coefficients are negative and the curve has a pole below "
+                    "the observed densities.",
+                    "It holds only near those densities: use density='ricker' or 'logit' to "
+                    "project a logged stand.",
                 )
             )
     return found + _dispersion(counts, rates, recruits)
@@ -111,6 +133,30 @@ def _sparse_classes(counts: Counts, by_likelihood: bool) -> list[Finding]:
     ]
 
 
+def _misfit(counts: Counts, rates: Rates) -> list[Finding]:
+    """Test each class's totals against the quadratics, which can miss the sparse large classes."""
+    expected = (
+        counts.fates.sum(axis=-1, keepdims=True) * likelihood.predict(rates, counts)[0][0]
+    ).sum(axis=0)
+    observed = counts.fates.sum(axis=0)
+    deviance = 2 * kl_div(observed, np.maximum(expected, 1e-12)).sum(axis=1)
+    worst = int(deviance.argmax())
+    # Each class has two free shares and the last has one; the quadratics use up six.
+    df = max(2 * np.count_nonzero(observed.any(axis=1)) - 7, 1)
+    if chdtrc(df, deviance.sum()) > 1e-3:
+        return []
+    return [
+        Finding(
+            "polynomial",
+            f"The quadratics miss class {counts.setting.bounds[worst]:g}: "
+            f"{observed[worst, 1]:,.0f} trees moved up and {observed[worst, 2]:,.0f} died, where "
+            f"they expect {expected[worst, 1]:,.0f} and {expected[worst, 2]:,.0f}.",
+            "Compare with rates='by_class' or density='logit' before trusting answers about that "
+            "class.",
+        )
+    ]
+
+
 def _dispersion(counts: Counts, rates: Rates, kind: str) -> list[Finding]:
     """Test whether plots differ by more than chance, which every interval assumes they do not."""
     probabilities, mean = (values[0] for values in likelihood.predict(rates, counts))
@@ -136,7 +182,8 @@ def _dispersion(counts: Counts, rates: Rates, kind: str) -> list[Finding]:
         Finding(
             "overdispersion",
             f"Plots and intervals vary more than the model allows (in variance: {listed}).",
-            f"Intervals and tests are then too narrow, by up to {np.sqrt(max(ratios.values())):.1f} times. "
-            "Try another form of density dependence, or fit unlike plots apart.",
+            "Intervals and tests are then too narrow, by up to "
+            f"{np.sqrt(max(ratios.values())):.1f} times. Try another form of density dependence, "
+            "or fit unlike plots apart.",
         )
     ]

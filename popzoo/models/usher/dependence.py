@@ -1,6 +1,7 @@
 """Likelihood-ratio tests that hold some of the published parameters at zero."""
 
 from collections.abc import Callable
+from functools import partial
 
 import numpy as np
 import pandas as pd
@@ -36,28 +37,29 @@ def density_tests(spec: Usher) -> pd.DataFrame:
                 named[name] = values @ constants[f"{rate}_powers"][2:].T
         return named
 
-    nulls: dict[str, Callable[[dict[str, np.ndarray]], np.ndarray]] = {
-        "all": lambda named: np.hstack([named[name] for name in slopes])
-    }
-    for name, values in coefficients(objective.start[None]).items():
-        nulls[name] = lambda named, name=name: named[name]  # type: ignore[misc]
-        for i in range(values.size if values.size > 1 else 0):
-            nulls[f"{name}[{bounds[i]:g}]"] = lambda named, name=name, i=i: named[name][:, [i]]  # type: ignore[misc]
+    def held(names: list[str], columns: slice, thetas: np.ndarray) -> np.ndarray:
+        named = coefficients(thetas)
+        return np.hstack([named[name] for name in names])[:, columns]
+
+    nulls = {"all": partial(held, list(slopes), slice(None))}
+    for name, start in coefficients(objective.start[None]).items():
+        nulls[name] = partial(held, [name], slice(None))
+        for i in range(start.size if start.size > 1 else 0):
+            nulls[f"{name}[{bounds[i]:g}]"] = partial(held, [name], slice(i, i + 1))
 
     # The starting values have no slope and no curvature, so they satisfy every hypothesis.
     values, vectors = np.linalg.eigh(curvature(objective, objective.start))
     axes = vectors / np.sqrt(np.maximum(np.abs(values), 1))
     rows = {}
     for name in track(list(nulls), "Testing"):
-        maximum, df = _constrained(
-            objective, axes, lambda thetas, name=name: nulls[name](coefficients(thetas))
-        )  # type: ignore[misc]
+        maximum, df = _constrained(objective, axes, nulls[name])
         statistic = np.maximum(2 * (best - maximum), 0)
         rows[name] = {"statistic": statistic, "df": df, "p_value": special.chdtrc(df, statistic)}
     table = pd.DataFrame.from_dict(rows, orient="index").rename_axis("zero")
     if failed := list(table.index[table.statistic.isna()]):
         warn(
-            f"The constrained fit did not converge for {', '.join(failed)}, so those tests are missing. Use fewer classes."
+            f"The constrained fit did not converge for {', '.join(failed)}, so those tests are "
+            "missing. Use fewer classes."
         )
     return table
 

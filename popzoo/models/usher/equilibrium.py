@@ -61,7 +61,8 @@ class Equilibrium:
         self._kept = self.draws.dropna()
         if delta is None and len(self._kept) < 2:
             raise ModelError(
-                f"{self._shortfall()} There is nothing to summarise: see equilibria() and forecast()."
+                f"{self._shortfall()} There is nothing to summarise: see equilibria() and "
+                "forecast()."
             )
         centre, covariance = delta or (self._kept.mean(), self._kept.cov())
         self._centre = pd.Series(np.asarray(centre), names)
@@ -132,7 +133,8 @@ class Equilibrium:
         ] * bool(why)
         if counts["several"]:
             said.append(
-                f"{counts['several']:,} of {n:,} draws have several; the nearest to the data is used."
+                f"{counts['several']:,} of {n:,} draws have several stable equilibria; the "
+                "nearest to the data is used."
             )
         return " ".join(said)
 
@@ -169,7 +171,7 @@ def bifurcation(
     parameter: str,
     values: np.ndarray,
 ) -> pd.DataFrame:
-    """Run the model to its attractor at each value of one parameter, or each multiple of a vector."""
+    """Run the model to its attractor at each value of a parameter, or multiple of a vector."""
     factor = published[parameter] if published[parameter].size > 1 else 1.0
     varied = dict(published) | {parameter: values[:, None] * factor}
     rates: Rates = from_published(varied, form, len(start)).each(np.asfortranarray)

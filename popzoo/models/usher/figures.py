@@ -47,8 +47,8 @@ def plot_check(ax: Any, counts: Counts, replicated: np.ndarray) -> None:
         _intervals(ax, x[held] + shift, shares, colour, f"{name}, 95% of simulations")
         real = counts.fates[..., fate].sum(axis=0)[held] / trees[held]
         ax.plot(x[held] + shift, real, "x", color=INK, label="Observed" if fate == 2 else None)
-    ax.set(ylabel="Share of the class, per interval")
-    ax.legend(frameon=False, fontsize=9)
+    ax.set(ylabel="Share of the class, per interval", ylim=(None, 1.3 * ax.get_ylim()[1]))
+    ax.legend(frameon=False, fontsize=9, loc="upper left")
 
 
 def plot_region(

@@ -13,6 +13,7 @@ from popzoo.inference.fit import Fit
 from popzoo.models.usher import algebra, figures
 from popzoo.models.usher.answers import Answers
 from popzoo.models.usher.approximation import straighten
+from popzoo.models.usher.forecast import starting_stand
 from popzoo.models.usher.linear import Quantity
 from popzoo.models.usher.rates import Rates, Setting
 from popzoo.models.usher.roots import find_roots
@@ -20,7 +21,7 @@ from popzoo.models.usher.sizes import check_positive
 from popzoo.models.usher.spec import Usher
 
 
-class UsherFit(Answers, Fit):
+class UsherFit(Answers, Fit):  # type: ignore[misc]  # its forecast names the scenario's keywords
     """What `fit` returns for an `Usher` model.
 
     Intervals are the posterior's, or the delta method's under ``mle`` and ``map``.
@@ -30,7 +31,7 @@ class UsherFit(Answers, Fit):
 
     @cached_property
     def draws(self) -> xr.Dataset:
-        """All draws along one dimension, ``draw``: the posterior's, or the normal approximation's."""
+        """The draws of the posterior, or of the normal approximation, along ``draw``."""
         draws, form = super().draws, self.spec._form
         if self._has_posterior or not form.polynomial or form.density == "logit":
             return draws
@@ -101,7 +102,8 @@ class UsherFit(Answers, Fit):
         That is the stable distribution, or with density dependence the stable equilibrium.
         """
         sample, setting = self._sample(), self._setting
-        latest = np.sum(setting.latest, axis=0) / np.sum(setting.sizes)
+        stand = starting_stand(setting, None, None, None)
+        latest = stand.trees / stand.size
         label = "Stable distribution"
         if sample.form:
             trees = find_roots(sample, setting).stable(len(sample), sample.origin)
@@ -122,7 +124,7 @@ class UsherFit(Answers, Fit):
 
     @cached_property
     def _centre(self) -> Rates:
-        # From the free parameters' means: those of the published ones need not be possible together.
+        # From the free parameters: the published ones' means need not be possible together.
         return self.spec._rates(self.point)
 
     def _sample(self) -> Rates:
@@ -143,14 +145,17 @@ class UsherFit(Answers, Fit):
                 ).mean(axis=0)
             }
         columns = self._columns(quantity, link, level)
-        if self._has_posterior or np.isfinite(columns["sd"]).all():
+        boundary = any(finding.check == "boundary" for finding in self._findings)
+        if self._has_posterior or (np.isfinite(columns["sd"]).all() and not boundary):
             return columns
         if columns["sd"].ndim:
             warn(
-                "A rate lies on a boundary, where the delta method fails, so some intervals are missing. Fit by method='nuts'."
+                "A rate lies on a boundary, where the delta method fails, so these intervals are "
+                "missing or too narrow. Fit by method='nuts'."
             )
             return columns
-        limits = self.profile(self._labelled(quantity), level)
+        with np.errstate(invalid="ignore"):  # R0 has no finite limit if a class may be immortal
+            limits = self.profile(self._labelled(quantity), level)
         return columns | dict(zip(("lower", "upper"), map(np.asarray, limits), strict=True))
 
     def _delta(self, quantity: Quantity) -> tuple[np.ndarray, np.ndarray] | None:

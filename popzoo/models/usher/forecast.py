@@ -53,7 +53,7 @@ class StandForecast(Forecast):
         per: tuple[float, str],
         notes: list[str],
     ) -> None:
-        scale, self._per = per
+        (scale, self._per), self._unit = per, setting.unit
         years = stand.year + np.arange(run.trees.shape[1])
         path = xr.DataArray(
             run.trees / scale,
@@ -119,7 +119,7 @@ class StandForecast(Forecast):
             raise ModelError(f"No class starts at or above min_diameter={min_diameter}. Lower it.")
         label = "Trees" if of == "trees" else "Basal area (m²)"
         label += (
-            "" if min_diameter is None else f" from diameter {min_diameter:g},"
+            "" if min_diameter is None else f" of {min_diameter:g} {self._unit} and over,"
         ) + f" {self._per}"
         total = values.sum("size_class")
         return plot_fan(total, None, total.isel(year=[0], draw=0).to_series(), label, False, ax)
@@ -198,7 +198,8 @@ def starting_stand(setting: Setting, start: Any, plot: Any, area: float | None) 
         ):
             listed = ", ".join(map(str, setting.plots[:12])) + ", ..." * (len(setting.plots) > 12)
             raise ModelError(
-                f"No plot {absent[0] if wanted else plot!r} has trees to forecast. The plots are {listed}."
+                f"No plot {absent[0] if wanted else plot!r} has trees to forecast. The plots are "
+                f"{listed}."
             )
         chosen = np.isin(setting.plots, wanted)
     dates = np.zeros(1) if setting.years is None else setting.years[chosen]
@@ -216,7 +217,8 @@ def starting_stand(setting: Setting, start: Any, plot: Any, area: float | None) 
         ] * (n > 1)
         if np.ptp(dates) > 0:
             notes.append(
-                f"Their last censuses date from {dates.min():g} to {dates.max():g}; all are taken as of {dates.max():g}."
+                f"Their last censuses date from {dates.min():g} to {dates.max():g}; all are taken "
+                f"as of {dates.max():g}."
             )
         if area is not None:
             wanted_size = _in_plots(area, setting)
@@ -241,7 +243,8 @@ def _run(
         stock_classes(logging, setting)
     if sample.stay.size * years / min(setting.step or 1, 1) > _MAX_VALUES:
         raise ModelError(
-            f"{years} years of {len(sample):,} draws by class are too many to hold. Ask for fewer years."
+            f"{years} years of {len(sample):,} draws by class are too many to hold. Ask for fewer "
+            "years."
         )
     rates = centre.take(np.zeros(len(sample), int)) if uncertainty == "demographic" else sample
     trees, chance = (
@@ -258,13 +261,14 @@ def _run(
         notes.append(f"A step is {setting.step:g} years; the years between steps are interpolated.")
     if run.left_region.any():
         doubts.append(
-            f"In {run.left_region.sum():,} of {len(rates):,} draws the stand reaches densities where the rates "
-            "are not probabilities. There survival is held at 1 and negative rates at 0, which may flatter "
-            "the stand. density='logit' is valid at every density."
+            f"In {run.left_region.sum():,} of {len(rates):,} draws the stand reaches densities "
+            "where the rates are not probabilities. There survival is held at 1 and negative "
+            "rates at 0, which may flatter the stand. density='logit' is valid at every density."
         )
     if not run.trees[:, -1].max() < CEILING:
         doubts.append(
-            f"Some draws explode past {CEILING:.0e} trees, so means are meaningless: read the medians."
+            f"Some draws explode past {CEILING:.0e} trees, so means are meaningless: read the "
+            "medians."
         )
     if rates.form and setting.observed is not None:
         seen, path = (
@@ -273,8 +277,9 @@ def _run(
         )
         if path.min() < seen.min() or path.max() > seen.max():
             notes.append(
-                f"The stand passes through {path.min():.4g} to {path.max():.4g} {setting.index_label}, beyond "
-                f"the {seen.min():.4g} to {seen.max():.4g} that the rates were fitted on."
+                f"The stand passes through {path.min():.4g} to {path.max():.4g} "
+                f"{setting.index_label}, beyond the {seen.min():.4g} to {seen.max():.4g} that the "
+                "rates were fitted on."
             )
     for doubt in doubts:
         warn(doubt)
@@ -302,7 +307,8 @@ def _in_plots(area: float | None, setting: Setting) -> float:
         return 1.0
     if setting.hectares is None:
         raise ModelError(
-            "The plots' area is unknown. Give area= (in hectares) to pz.transitions or to the model."
+            "The plots' area is unknown. Give area= (in hectares) to pz.transitions or to the "
+            "model."
         )
     return check_positive("area", area) / setting.hectares
 

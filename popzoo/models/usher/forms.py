@@ -51,7 +51,8 @@ class Form:
             free = self._free_logit(*(typical if self.polynomial else (mortality, upgrowth)))
         elif self.polynomial:
             free = {
-                "mortality": Free(Prior("Beta", alpha=1, beta=2), UNIT, (), typical[0]),
+                # Small values all lie near the edge, where a flat prior would pile its weight.
+                "mortality": Free(Prior("Beta", alpha=3, beta=4), UNIT, (), typical[0]),
                 "stay_shape": Free(_normal(0.5), REAL, ("shape_term",), np.zeros(2)),
                 "up_odds": Free(_normal(2.5, -2), REAL, (), np.log(typical[1] / (1 - typical[1]))),
                 "up_shape": Free(_normal(1.5), REAL, ("shape_term",), np.zeros(2)),
@@ -87,15 +88,8 @@ class Form:
             if "fecundity" in self.dependent
             else xp.zeros_like(stay[..., 0, None])
         )
-        return Rates(
-            self.density,
-            constants["density_mean"],
-            stay,
-            up,
-            fecundity,
-            *slopes,
-            self._slope(effect, ends, xp),
-        )
+        slopes.append(self._slope(effect, ends, xp))
+        return Rates(self.density, constants["density_mean"], stay, up, fecundity, *slopes)
 
     def constants(self, counts: Counts) -> dict[str, np.ndarray]:
         """Return the arrays that `rates` and `published` need from the data."""
@@ -120,7 +114,7 @@ class Form:
         self, rates: Rates, constants: Mapping[str, Any], xp: Any = np
     ) -> dict[str, tuple[Any, tuple[str, ...]]]:
         """Return the published coefficients that the model estimates, with their dimensions."""
-        named = {}
+        named: dict[str, tuple[Any, tuple[str, ...]]] = {}
         for rate, name, slope_name, dims in (
             ("stay", "mu", "xi", CLASSES),
             ("up", "nu", "kappa", GROWING),
@@ -194,7 +188,7 @@ class Form:
     def _polynomial(
         self, free: Mapping[str, Any], constants: Mapping[str, Any], xp: Any
     ) -> tuple[Any, ...]:
-        """Give both rates their shapes, then scale them together so that every survival is below 1."""
+        """Shape both rates, then scale them together so that every survival is below 1."""
         stay = _positive_quadratic(free["stay_shape"], constants["stay_basis"], xp)
         up = xp.exp(free["up_odds"])[..., None] * _positive_quadratic(
             free["up_shape"], constants["up_basis"], xp
@@ -235,8 +229,8 @@ class Form:
                 _normal(2.5, centre), REAL, ("anchor",) if self.polynomial else dims, np.log(start)
             )
             if rate in self.dependent:
-                dims, shape = ((), ()) if self.polynomial else (dims, start.shape)
-                free[f"{rate}_effect"] = Free(_normal(2), REAL, dims, np.zeros(shape))
+                layout = ((), 0.0) if self.polynomial else (dims, np.zeros(start.shape))
+                free[f"{rate}_effect"] = Free(_normal(2), REAL, *layout)
         return free
 
     def _logit(

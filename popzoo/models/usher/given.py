@@ -108,13 +108,15 @@ class UsherRates(Answers):
         stray = np.argwhere((a - np.tril(np.triu(a, -1)))[1:] != 0)
         if stray.size:
             raise ModelError(
-                f"The matrix has trees going from class {edges[stray[0, 1]]:g} to class {edges[stray[0, 0] + 1]:g}, "
-                "but an Usher matrix has only a diagonal, the line below it and a first row. Is it transposed?"
+                f"The matrix has trees going from class {edges[stray[0, 1]]:g} to class "
+                f"{edges[stray[0, 0] + 1]:g}, but an Usher matrix has only a diagonal, the line "
+                "below it and a first row. Is it transposed?"
             )
         if stay_first is None:
             if not np.allclose(a[0, 1:], a[0, 1]):
                 raise ModelError(
-                    "Fecundity differs by class, so give stay_first=, the part of the first entry that is staying."
+                    "Fecundity differs by class, so give stay_first=, the part of the first "
+                    "entry that is staying."
                 )
             stay_first = a[0, 0] - a[0, 1]
         params = {
@@ -155,7 +157,8 @@ class UsherRates(Answers):
     def __repr__(self) -> str:
         setting = self._stand
         step = "" if setting.step is None else f", per {setting.step:g} years"
-        head = f"Usher rates for classes from {', '.join(f'{b:g}' for b in setting.bounds)} {setting.unit}{step}"
+        bounds = ", ".join(f"{b:g}" for b in setting.bounds)
+        head = f"Usher rates for classes from {bounds} {setting.unit}{step}"
         if self._rates.form:
             head += f"; density={self._rates.form!r} on {setting.index_label}"
         lines = [

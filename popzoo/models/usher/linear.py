@@ -65,7 +65,7 @@ class LinearAnswers(ABC):
         return self._table(algebra.stable_distribution, "logit", level, ["class"])
 
     def reproductive_values(self, level: float = 0.95) -> pd.DataFrame:
-        """Return what a tree of each class adds to the future stand, relative to the first class."""
+        """Return what a tree of each class adds to the future stand, relative to the first."""
         return self._table(algebra.reproductive_values, "log", level, ["class"])
 
     def sensitivities(self, level: float = 0.95) -> pd.DataFrame:
@@ -101,7 +101,8 @@ class LinearAnswers(ABC):
 def _vital(rates: Rates) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     if rates.form and rates.origin == 0:
         raise ModelError(
-            "These rates depend on density, so they have no one matrix. Choose one with .at(density)."
+            "These rates depend on density, so they have no one matrix. Choose one with "
+            ".at(density)."
         )
     return rates.at(np.asarray(rates.origin))
 

@@ -46,7 +46,8 @@ class Logging:
                 or not ((share >= 0) & (share <= 1)).all()
             ):
                 raise ModelError(
-                    f"{name} is a share of trees, from 0 to 1 (0.1 for 10%); got {getattr(self, name)!r}."
+                    f"{name} is a share of trees, from 0 to 1 (0.1 for 10%); got "
+                    f"{getattr(self, name)!r}."
                 )
             object.__setattr__(self, name, tuple(share.tolist()) if share.ndim else float(share))
         if self.rotation is not None:
@@ -72,12 +73,14 @@ def stock_classes(logging: Logging, setting: Setting) -> np.ndarray:
     bounds = setting.bounds
     if not np.isclose(bounds, logging.min_diameter).any():
         raise ModelError(
-            f"min_diameter is {logging.min_diameter:g}, but a class is cut whole or not at all. Choose one of "
-            f"{', '.join(f'{b:g}' for b in bounds)} {setting.unit}, or tabulate the census with that bound."
+            f"min_diameter is {logging.min_diameter:g}, but a class is cut whole or not at all. "
+            f"Choose one of {', '.join(f'{b:g}' for b in bounds)} {setting.unit}, or tabulate the "
+            "census with that bound."
         )
     if np.ndim(logging.damage) and len(logging.damage) != len(bounds):
         raise ModelError(
-            f"damage has {len(logging.damage)} values. Give one, or one for each of the {len(bounds)} classes."
+            f"damage has {len(logging.damage)} values. Give one, or one for each of the "
+            f"{len(bounds)} classes."
         )
     return (bounds > logging.min_diameter) | np.isclose(bounds, logging.min_diameter)
 
@@ -119,7 +122,8 @@ def project(
             if rates.form or vital is None:
                 *vital, possible = possible_rates(rates, stand @ weights)
                 left |= ~possible
-            after = advance(stand, *_shortened(vital, length / step), rng)
+            stay, up, fecundity = _shortened(vital, length / step)
+            after = advance(stand, stay, up, fecundity, rng)
             while year <= min(last, time + length + 1e-9):
                 share = (year - time) / length
                 trees[year] = after if share > 1 - 1e-9 else stand + share * (after - stand)

@@ -79,7 +79,8 @@ class Rates:
     def each(self, change: Callable[[np.ndarray], np.ndarray]) -> Self:
         """Return these rates with a function applied to every array."""
         arrays = {name: getattr(self, name) for name in _ARRAYS}
-        return replace(self, **{name: change(a) for name, a in arrays.items() if a is not None})
+        changed: dict[str, Any] = {name: change(a) for name, a in arrays.items() if a is not None}
+        return replace(self, **changed)
 
     def take(self, draws: np.ndarray) -> Self:
         """Return the chosen draws."""
@@ -131,7 +132,8 @@ def check_published(params: Any, form: str | None, m: int) -> dict[str, np.ndarr
         if name not in params:
             other = ", ".join(published_names(form, not polynomial))
             raise ModelError(
-                f"The parameters lack {name}. With density={form!r}, give {', '.join(names)} (or {other})."
+                f"The parameters lack {name}. With density={form!r}, give {', '.join(names)} (or "
+                f"{other})."
             )
         try:
             value = np.asarray(params[name], float).ravel()

@@ -68,9 +68,10 @@ def find_roots(rates: Rates, setting: Setting) -> Roots:
         beyond = _side(rates, density) == side[draw, cell]
         low, high = np.where(beyond, density, low), np.where(beyond, high, density)
     with np.errstate(all="ignore"):
-        a = algebra.matrix(*rates.at(density))
-    # A pole of the Beverton-Holt curve changes the side too, without being a root.
-    real = np.flatnonzero(np.isfinite(a).all(axis=(1, 2)))
+        stay, up, fecundity = rates.at(density)
+        a = algebra.matrix(stay, up, fecundity)
+    # The side also changes at a Beverton-Holt pole, and where staying merely rounds to 1.
+    real = np.flatnonzero(np.isfinite(a).all(axis=(1, 2)) & (stay.max(axis=1) < 1 - 1e-12))
     shares = algebra.stable_distribution(a[real])
     fixed = np.abs(np.einsum("rij,rj->ri", a[real], shares) - shares).max(axis=1) < 1e-7
     real, shares = real[fixed], shares[fixed]

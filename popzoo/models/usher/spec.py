@@ -137,7 +137,8 @@ class Usher(Specification):
                 for a in prior.arguments.values()
             ):
                 raise ModelError(
-                    f"Each argument of the prior for {name} must be one number{f', or {size}' * (size > 1)}."
+                    f"Each argument of the prior for {name} must be one "
+                    f"number{f', or {size}' * (size > 1)}."
                 )
         self._constants = self._form.constants(self._counts)
         start = self._form.rates(
@@ -159,8 +160,8 @@ class Usher(Specification):
         ----------
         params : mapping
             For the linear model ``stay``, ``up`` and ``fecundity``. With density dependence ``mu``,
-            ``xi``, ``nu``, ``kappa``, ``alpha`` and ``beta``. In both, ``mu0`` to ``mu2`` and ``nu0``
-            to ``nu2`` give polynomial rates. One number serves for every class.
+            ``xi``, ``nu``, ``kappa``, ``alpha`` and ``beta``. In both, ``mu0`` to ``mu2`` and
+            ``nu0`` to ``nu2`` give polynomial rates. One number serves for every class.
         seed : int, optional
 
         Returns
@@ -297,9 +298,9 @@ class Usher(Specification):
             )
         if form.density and np.ptp(counts.density) <= 1e-9 * counts.density.max():
             raise ModelError(
-                f"Density dependence is learnt from plots or intervals of different density, and here "
-                f"it is always {counts.density[0]:.4g} {counts.setting.index_label}. Give more plots "
-                "or censuses, or use density=None."
+                "Density dependence is learnt from plots or intervals of different density, and "
+                f"here it is always {counts.density[0]:.4g} {counts.setting.index_label}. Give "
+                "more plots or censuses, or use density=None."
             )
 
     def _describe(self) -> str:
@@ -311,17 +312,20 @@ class Usher(Specification):
         )
         stay, up, die = counts.fates.sum(axis=(0, 1))
         lines = [
-            f"{_NAMES[options['density']]} Usher model, rates {options['rates'].replace('_', ' ')}, "
-            f"{options['recruits'].capitalize()} recruits; a step is {step}",
+            f"{_NAMES[options['density']]} Usher model, rates "
+            f"{options['rates'].replace('_', ' ')}, {options['recruits'].capitalize()} recruits; "
+            f"a step is {step}",
             f"{len(setting.bounds)} classes from {setting.bounds[0]:g} {setting.unit}; in "
-            f"{len(counts.names):,} plot-interval{'s' * (len(counts.names) > 1)}, {stay:,.0f} trees stayed, {up:,.0f} moved up, "
-            f"{die:,.0f} died and {counts.recruits.sum():,.0f} were recruited",
+            f"{len(counts.names):,} plot-interval{'s' * (len(counts.names) > 1)}, {stay:,.0f} "
+            f"trees stayed, {up:,.0f} moved up, {die:,.0f} died and {counts.recruits.sum():,.0f} "
+            "were recruited",
         ]
         if options["density"]:
             area = "" if setting.hectares is None else f" of {setting.hectares:.4g} ha"
             lines.append(
-                f"Competition: {counts.density.min():.4g} to {counts.density.max():.4g} {setting.index_label}"
-                f"{area}; stay, up and fecundity are at the mean, {self._constants['density_mean']:.4g}"
+                f"Competition: {counts.density.min():.4g} to {counts.density.max():.4g} "
+                f"{setting.index_label}{area}; stay, up and fecundity are at the mean, "
+                f"{self._constants['density_mean']:.4g}"
             )
         return "\n".join(lines)
 
@@ -332,9 +336,10 @@ class Usher(Specification):
 
     def _sampler_defaults(self) -> Mapping[str, Any]:
         # A class with no deaths has a long tail that ends at a steep wall, so steps stay short.
-        settings: dict[str, Any] = {"target_accept": 0.92, "jitter": 0.2}
-        correlated = self._form.polynomial or self._form.fecundity_by_class
-        return settings | ({"adaptation": "low_rank"} if correlated else {})
+        if self._form.polynomial or self._form.fecundity_by_class:
+            # Their parameters are also correlated, along ridges that bend.
+            return {"target_accept": 0.97, "jitter": 0.2, "adaptation": "low_rank"}
+        return {"target_accept": 0.92, "jitter": 0.2}
 
     def _prior_predictive(self, n: int, rng: np.random.Generator) -> tuple[xr.Dataset, xr.Dataset]:
         draws = super()._prior_predictive(n, rng)[0]

@@ -26,20 +26,31 @@ def grow_forest(stocking, years, seed):
             columns = {"plot": plot, "tree": tree, "species": SPECIES[species], "year": year}
             columns |= {"diameter": np.where(alive, measured, np.nan)}
             censuses.append(pd.DataFrame(columns | {"status": np.where(alive, "alive", "dead")}))
-            plot, tree, species, diameter, alive = (v[alive] for v in (plot, tree, species, diameter, alive))
+            plot, tree, species, diameter, alive = (
+                v[alive] for v in (plot, tree, species, diameter, alive)
+            )
         trees = np.bincount(plot[alive], minlength=len(stocking) + 1)
         crowding = trees / 300 - 1
-        pace = (0.2 + 0.004 * np.minimum(diameter, 50)) * VIGOUR[species] * np.exp(-0.7 * crowding[plot])
+        pace = (
+            (0.2 + 0.004 * np.minimum(diameter, 50))
+            * VIGOUR[species]
+            * np.exp(-0.7 * crowding[plot])
+        )
         diameter = diameter + rng.gamma(2, pace / 2)
         alive &= rng.random(len(plot)) > 0.02 * np.exp(0.3 * crowding[plot])
         new = np.repeat(np.arange(len(trees)), rng.poisson(trees * 0.02 * np.exp(-1.5 * crowding)))
         plot, tree = np.append(plot, new), np.append(tree, tags + 1 + np.arange(len(new)))
         species = np.append(species, rng.integers(3, size=len(new)))
-        diameter, alive = np.append(diameter, np.full(len(new), 10.0)), np.append(alive, np.ones(len(new), bool))
+        diameter, alive = (
+            np.append(diameter, np.full(len(new), 10.0)),
+            np.append(alive, np.ones(len(new), bool)),
+        )
         tags += len(new)
     census = pd.concat(censuses).sort_values(["plot", "tree", "year"], ignore_index=True)
     # No one lists a tree that came and went between two censuses.
-    return census[(census.status == "alive").groupby(census.tree).transform("any")].reset_index(drop=True)
+    return census[(census.status == "alive").groupby(census.tree).transform("any")].reset_index(
+        drop=True
+    )
 
 
 if __name__ == "__main__":

@@ -91,10 +91,14 @@ def test_counts_agree_with_a_loop_over_trees():
     for (plot, _), sizes in live.set_index("year").groupby(["plot", "tree"]).diameter:
         entered = False
         for year in (2010, 2015):
-            before, after = (sum(sizes.get(y, 0) >= b for b in bounds) - 1 for y in (year, year + 5))
+            before, after = (
+                sum(sizes.get(y, 0) >= b for b in bounds) - 1 for y in (year, year + 5)
+            )
             entered = (entered and year in sizes) or before >= 0
             if entered:
-                fate = "die" if year + 5 not in sizes else "up" if after > max(before, 0) else "stay"
+                fate = (
+                    "die" if year + 5 not in sizes else "up" if after > max(before, 0) else "stay"
+                )
                 expected[plot, year, bounds[max(before, 0)]][fate] += 1
             elif after >= 0:
                 expected[plot, year, bounds[0]]["recruits"] += 1
@@ -105,7 +109,11 @@ def test_counts_agree_with_a_loop_over_trees():
 
 def test_two_size_columns_give_the_same_counts():
     forest = pz.data.load("forest").query("year < 2020")
-    wide = forest.pivot(index=["plot", "tree"], columns="year", values="diameter").add_prefix("d").reset_index()
+    wide = (
+        forest.pivot(index=["plot", "tree"], columns="year", values="diameter")
+        .add_prefix("d")
+        .reset_index()
+    )
     long = pz.transitions(forest, bounds=BOUNDS)
     options = {"size": ("d2010", "d2015"), "bounds": BOUNDS}
     dated = pz.transitions(wide, year=(2010, 2015), vanished="dead", **options)
@@ -116,7 +124,8 @@ def test_two_size_columns_give_the_same_counts():
 
 
 @pytest.mark.parametrize(
-    ("unit", "measure", "factor"), [("mm", "diameter", 10), ("in", "diameter", 1 / 2.54), ("cm", "circumference", 1)]
+    ("unit", "measure", "factor"),
+    [("mm", "diameter", 10), ("in", "diameter", 1 / 2.54), ("cm", "circumference", 1)],
 )
 def test_units_change_nothing(unit, measure, factor, forest):
     trees = pz.data.load("forest")
@@ -126,7 +135,10 @@ def test_units_change_nothing(unit, measure, factor, forest):
     np.testing.assert_allclose(table.basal_area, forest.basal_area)
 
 
-@pytest.mark.parametrize(("factor", "message"), [(10, "100% of the trees in one class"), (0.39, "below the first"), (np.pi, "bounds leave")])
+@pytest.mark.parametrize(
+    ("factor", "message"),
+    [(10, "100% of the trees in one class"), (0.39, "below the first"), (np.pi, "bounds leave")],
+)
 def test_undeclared_units_draw_a_warning(factor, message):
     trees = pz.data.load("forest")
     with pytest.warns(pz.FitWarning) as caught:
@@ -145,14 +157,18 @@ def test_a_tree_listed_twice_is_named():
 def test_a_renamed_tree_follows_its_latest_species():
     trees = census("A12 A13 A14", "A22 A23 A24").assign(species="oak")
     trees.loc[[0, 4, 5], "species"] = "ash"
-    counts = pz.Census(trees, bounds=BOUNDS, codes=CODES, where={"species": "oak"}).account()["count"]
+    counts = pz.Census(trees, bounds=BOUNDS, codes=CODES, where={"species": "oak"}).account()[
+        "count"
+    ]
     assert counts[["filtered_out", "died", "recruited", "stayed"]].tolist() == [1, 0, 0, 20]
 
 
 def test_areas_come_as_a_number_a_column_or_a_mapping():
     trees = census().assign(plot="a", m2=400)
     for options in ({"area": 0.04}, {"area": "m2", "area_unit": "m2"}, {"area": {"a": 0.04}}):
-        assert pz.transitions(trees, bounds=BOUNDS, codes=CODES, **options).hectares[0] == pytest.approx(0.04)
+        assert pz.transitions(trees, bounds=BOUNDS, codes=CODES, **options).hectares[
+            0
+        ] == pytest.approx(0.04)
 
 
 def test_mixed_expansion_factors_are_refused():
@@ -160,7 +176,9 @@ def test_mixed_expansion_factors_are_refused():
     trees["trees_per_acre"] = np.where(trees.diameter < 10, 75, 6)
     with pytest.raises(pz.DataError, match="mix expansion factors.*different areas.*above 8"):
         pz.transitions(trees, bounds=[5, *BOUNDS], codes=CODES)
-    assert pz.transitions(trees, bounds=BOUNDS, codes=CODES).hectares[0] == pytest.approx(0.404686 / 6, rel=1e-5)
+    assert pz.transitions(trees, bounds=BOUNDS, codes=CODES).hectares[0] == pytest.approx(
+        0.404686 / 6, rel=1e-5
+    )
 
 
 def test_rhode_island_goes_from_file_to_forecast(shared):

@@ -28,7 +28,9 @@ def test_proportions_follow_the_thesis(trees):
     t, skip, shrink = np.mean(jump > 0), np.mean(jump > 1), np.mean(jump < 0)
     kept, columns = 1 - skip - shrink, ["estimate", "variance", "sensitivity"]
     assert skip > 0 and shrink > 0
-    assert census.growth().loc[10, columns].tolist() == pytest.approx([t, t * (1 - t), max(t, 1 - t)])
+    assert census.growth().loc[10, columns].tolist() == pytest.approx(
+        [t, t * (1 - t), max(t, 1 - t)]
+    )
     low, high = t - skip, 1 - shrink - t
     trimmed = [low / kept, low * high / kept**3, max(low, high) / kept**2]
     assert census.growth("trimmed").loc[10, columns].tolist() == pytest.approx(trimmed)
@@ -37,7 +39,11 @@ def test_proportions_follow_the_thesis(trees):
 
 @pytest.mark.parametrize(
     ("estimator", "centre"),
-    [("increment", np.mean), ("increment_trimmed", lambda x: stats.trim_mean(x, 0.1)), ("increment_median", np.median)],
+    [
+        ("increment", np.mean),
+        ("increment_trimmed", lambda x: stats.trim_mean(x, 0.1)),
+        ("increment_median", np.median),
+    ],
 )
 def test_increment_estimates_reach_the_table(trees, estimator, centre):
     census, increment, _ = trees
@@ -50,9 +56,14 @@ def test_increment_estimates_reach_the_table(trees, estimator, centre):
 @pytest.mark.parametrize("estimator", ESTIMATORS)
 def test_variance_agrees_with_simulation(estimator):
     rng, runs, n = np.random.default_rng(2), 1500, 1000
-    results = [estimate(estimator, jump, step / 2, 0.1) for _, step, jump in (sample(rng, n) for _ in range(runs))]
+    results = [
+        estimate(estimator, jump, step / 2, 0.1)
+        for _, step, jump in (sample(rng, n) for _ in range(runs))
+    ]
     claimed = np.mean([np.mean(r.influence**2) for r in results])
-    assert n * np.var([r.value for r in results]) == pytest.approx(claimed, rel=4 * np.sqrt(2 / runs))
+    assert n * np.var([r.value for r in results]) == pytest.approx(
+        claimed, rel=4 * np.sqrt(2 / runs)
+    )
 
 
 @pytest.mark.parametrize("estimator", ESTIMATORS[:3])

@@ -13,21 +13,35 @@ def paracou():
 
 
 def small_table(**changes):
-    columns = {"class": [10, 20, 30], "stay": [170, 80, 45], "up": [20, 12, 0], "die": [10, 8, 5], "recruits": [25, 0, 0]}
+    columns = {
+        "class": [10, 20, 30],
+        "stay": [170, 80, 45],
+        "up": [20, 12, 0],
+        "die": [10, 8, 5],
+        "recruits": [25, 0, 0],
+    }
     return pd.DataFrame(columns | changes)
 
 
 def test_paracou_growth_rate_and_variances(paracou, published):
     case, n = published["paracou_linear"], published["paracou_linear"]["trees"]
-    rate, shares, recomputed = paracou.growth_rate(), paracou.stable_distribution(), case["recomputed"]
+    rate, shares, recomputed = (
+        paracou.growth_rate(),
+        paracou.stable_distribution(),
+        case["recomputed"],
+    )
     assert round(rate.estimate, 3) == case["published"]["growth_rate"]
     assert round(n * rate.sd**2, 3) == case["published"]["n_times_variance_of_growth_rate"]
     assert rate.estimate == pytest.approx(recomputed["growth_rate"], abs=1e-6)
     np.testing.assert_allclose(shares.estimate, recomputed["stable_distribution"], atol=2e-6)
     # The published class shares sum to 0.999, which leaves the variances open by as much.
-    assert n * rate.sd**2 == pytest.approx(recomputed["n_times_variance_of_growth_rate"], rel=1.5e-3)
+    assert n * rate.sd**2 == pytest.approx(
+        recomputed["n_times_variance_of_growth_rate"], rel=1.5e-3
+    )
     covariance = n * paracou.covariance("stable_distribution")
-    np.testing.assert_allclose(np.diag(covariance), recomputed["n_times_variance_of_stable_distribution"], rtol=1.5e-3)
+    np.testing.assert_allclose(
+        np.diag(covariance), recomputed["n_times_variance_of_stable_distribution"], rtol=1.5e-3
+    )
     assert pz.UsherRates.paracou().growth_rate().estimate == pytest.approx(rate.estimate)
     assert paracou.growth_rate(annual=True).estimate == pytest.approx(rate.estimate**0.5)
 
@@ -36,7 +50,9 @@ def test_paracou_growth_rate_and_variances(paracou, published):
 def test_eigen_analysis_matches_popbio(source, reference, request):
     case = reference("trees")["cases"]["paracou_plot1"]
     if source == "matrix":
-        model = pz.UsherRates.from_matrix(case["matrix"], bounds=case["class_lower_bounds_cm"], step=10)
+        model = pz.UsherRates.from_matrix(
+            case["matrix"], bounds=case["class_lower_bounds_cm"], step=10
+        )
     else:
         model = pz.fit(pz.Usher(request.getfixturevalue("paracou_plot")), "mle")
     for ours, theirs in (
@@ -53,16 +69,23 @@ def test_eigen_analysis_matches_popbio(source, reference, request):
 
 
 def test_sensitivities_are_derivatives(paracou):
-    a, sensitivities = paracou.matrix().to_numpy(), paracou.sensitivities().estimate.unstack().to_numpy()
+    a, sensitivities = (
+        paracou.matrix().to_numpy(),
+        paracou.sensitivities().estimate.unstack().to_numpy(),
+    )
     nudges = 1e-7 * np.eye(a.size).reshape(-1, *a.shape)
-    slopes = (np.abs(np.linalg.eigvals(a + nudges)).max(1) - np.abs(np.linalg.eigvals(a - nudges)).max(1)) / 2e-7
+    slopes = (
+        np.abs(np.linalg.eigvals(a + nudges)).max(1) - np.abs(np.linalg.eigvals(a - nudges)).max(1)
+    ) / 2e-7
     np.testing.assert_allclose(sensitivities.ravel(), slopes, rtol=1e-5)
 
 
 def test_generation_time_is_continuous_at_a_steady_stand():
     stay, up, shape = np.array([0.8, 0.85, 0.9]), np.array([0.1, 0.05]), np.array([0.0, 1.0, 3.0])
     steady = shape / algebra.net_reproductive_rate(stay, up, shape)
-    assert algebra.generation_time(stay, up, steady) == pytest.approx(algebra.generation_time(stay, up, steady * 1.00001), rel=1e-5)
+    assert algebra.generation_time(stay, up, steady) == pytest.approx(
+        algebra.generation_time(stay, up, steady * 1.00001), rel=1e-5
+    )
 
 
 def test_delta_intervals_cover(paracou):
@@ -80,7 +103,9 @@ def test_delta_intervals_cover(paracou):
     table = paracou.spec.data.assign(recruits=np.eye(11)[0] * recruits[0])
     table[["stay", "up", "die"]] = fates[0]
     ours = pz.fit(pz.Usher(table), "mle").growth_rate()
-    assert [ours.lower, ours.upper] == pytest.approx([rate[0] - half[0], rate[0] + half[0]], abs=1e-6)
+    assert [ours.lower, ours.upper] == pytest.approx(
+        [rate[0] - half[0], rate[0] + half[0]], abs=1e-6
+    )
     covered = np.mean(abs(rate - paracou.growth_rate().estimate) < half)
     assert covered == pytest.approx(0.95, abs=4 * np.sqrt(0.95 * 0.05 / 4000))
 
@@ -88,7 +113,9 @@ def test_delta_intervals_cover(paracou):
 def test_trees_needed_deliver_the_precision(paracou):
     n = paracou.trees_needed(0.1, "stable_distribution", relative=True)
     table = pz.data.load("paracou")
-    shares = pz.fit(pz.Usher(table.assign(trees=table.trees * n / table.trees.sum())), "mle").stable_distribution()
+    shares = pz.fit(
+        pz.Usher(table.assign(trees=table.trees * n / table.trees.sum())), "mle"
+    ).stable_distribution()
     assert (1.96 * shares.sd / shares.estimate).max() == pytest.approx(0.1, rel=1e-3)
 
 
@@ -117,7 +144,9 @@ def test_an_empty_class_keeps_finite_posterior_intervals():
         fit = pz.fit(pz.Usher(small_table(stay=[170, 80, 0], die=[10, 0, 0])), seed=1)
     assert fit.diagnose().ok
     assert np.isfinite(fit.summary()).all(axis=None)
-    assert np.isfinite([fit.net_reproductive_rate(), fit.generation_time(), fit.damping_ratio()]).all()
+    assert np.isfinite(
+        [fit.net_reproductive_rate(), fit.generation_time(), fit.damping_ratio()]
+    ).all()
 
 
 @pytest.mark.parametrize(("last", "trusted"), [(45, True), (0, False)])
@@ -138,8 +167,16 @@ def test_unequal_intervals_recover_the_yearly_rates():
     for years in (1, 3, 7):
         moves = np.linalg.matrix_power(algebra.matrix(stay, up, np.zeros(3)), years) * start
         end = np.linalg.matrix_power(algebra.matrix(stay, up, np.full(3, fecundity)), years) @ start
-        fates = {"stay": np.diag(moves), "up": np.tril(moves, -1).sum(0), "die": start - moves.sum(0)}
-        tables.append(small_table(plot=years, interval=years, recruits=[end.sum() - moves.sum(), 0, 0], **fates))
+        fates = {
+            "stay": np.diag(moves),
+            "up": np.tril(moves, -1).sum(0),
+            "die": start - moves.sum(0),
+        }
+        tables.append(
+            small_table(
+                plot=years, interval=years, recruits=[end.sum() - moves.sum(), 0, 0], **fates
+            )
+        )
     estimate = pz.fit(pz.Usher(pd.concat(tables), step=1), "mle").point
     for name, truth in (("stay", stay), ("up", up), ("fecundity", fecundity)):
         np.testing.assert_allclose(estimate[name][0], truth, rtol=1e-5)
@@ -150,7 +187,11 @@ def test_fecundities_by_class_are_recovered():
     table = pd.concat([small_table(plot=p, stay=rng.integers(20, 2000, 3)) for p in range(40)])
     truth = {"stay": [0.85, 0.88, 0.95], "up": [0.1, 0.07], "fecundity": [0.02, 0.06, 0.15]}
     spec = pz.Usher(table, fecundity="by_class")
-    rows = pz.fit(spec.replace(spec.simulate(truth, seed=1)), "mle").summary().filter(like="fecundity", axis=0)
+    rows = (
+        pz.fit(spec.replace(spec.simulate(truth, seed=1)), "mle")
+        .summary()
+        .filter(like="fecundity", axis=0)
+    )
     assert (abs(rows.estimate - truth["fecundity"]) < 4 * rows.sd).all()
     assert rows.sd.max() < 0.005
     with pytest.warns(pz.FitWarning) as caught:
@@ -187,4 +228,6 @@ def test_a_census_or_a_wrong_matrix_is_explained():
         pz.UsherRates.from_matrix(a, bounds=[10, 20, 30])
     with pytest.raises(pz.ModelError, match="transposed"):
         pz.UsherRates.from_matrix(a.T, bounds=[10, 20, 30])
-    np.testing.assert_allclose(pz.UsherRates.from_matrix(a, bounds=[10, 20, 30], stay_first=0.85).matrix(), a)
+    np.testing.assert_allclose(
+        pz.UsherRates.from_matrix(a, bounds=[10, 20, 30], stay_first=0.85).matrix(), a
+    )

@@ -153,8 +153,9 @@ class Tabulation:
             )
         if n["rectified"] > 0.1 * n["start"]:
             doubts.append(
-                f"{n['rectified']:,} of {n['start']:,} trees shrink out of their class or skip one, "
-                "which the Usher model rules out. Use wider classes or censuses closer in time."
+                f"{n['rectified']:,} of {n['start']:,} trees shrink out of their class or skip "
+                "one, which the Usher model rules out. Use wider classes or censuses closer in "
+                "time."
             )
         if n["recruited_above"] > max(0.25 * n["recruited"], 10):
             doubts.append(
@@ -165,16 +166,18 @@ class Tabulation:
         shares = np.bincount(self.origin, minlength=len(self.bounds)) / n["start"]
         crowded = None
         if n["excluded"] > n["followed"]:
-            crowded = f"{n['excluded']:,} trees below the first class and {n['followed']:,} in the classes"
+            crowded = f"{n['excluded']:,} trees below the first class, more than they hold"
         elif shares.max() > 0.75 or shares[-1] > 0.5:
-            crowded = f"{shares.max():.0%} of the trees in one class, from {self.bounds[shares.argmax()]:g}"
+            bound = self.bounds[shares.argmax()]
+            crowded = f"{shares.max():.0%} of the trees in one class, from {bound:g}"
         elif shares[0] == 0:
             crowded = "the first class, which recruits enter, empty"
         if crowded:
             sizes = self.histories.before
             doubts.append(
                 f"The bounds leave {crowded}. The diameters in the classes run from "
-                f"{sizes.min():.4g} to {sizes.max():.4g} {self.unit}: check bounds=, unit= and measure=."
+                f"{sizes.min():.4g} to {sizes.max():.4g} {self.unit}: check bounds=, unit= and "
+                "measure=."
             )
         return doubts
 
