@@ -51,7 +51,6 @@ def test_paracou_matches_to_the_tree(paracou_plot, reference):
         ("- - A25", {"recruited": 1, "recruited_above": 1}),
         ("A8 A9 A10", {"recruited": 1, "excluded_records": 2}),
         ("A7 A8 A9", {"excluded": 1, "excluded_records": 3}),
-        ("A A12 A13", {"stayed": 1}),
         ("D12 D D", {"never_alive": 1}),
         ("A12 A31 A19", {"grew": 1, "stayed": 1, "rectified": 2}),
         ("A10 A9.9 A10.1", {"stayed": 2, "rectified": 1}),
@@ -75,6 +74,8 @@ def test_vanished_trees_die_with_a_warning_unless_declared():
 def test_a_survivor_without_a_size_is_dropped_aloud():
     with pytest.warns(pz.FitWarning, match="1 live trees have no size"):
         assert account("A12 A13 A") == {"stayed": 1, "dropped": 1}
+    with pytest.warns(pz.FitWarning, match="1 live trees have no size"):
+        assert account("A A12 A13") == {"stayed": 1, "measured_late": 1}
 
 
 def test_a_later_census_saves_a_tree_even_when_it_is_not_chosen():

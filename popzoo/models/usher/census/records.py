@@ -130,7 +130,8 @@ def select_trees(table: pd.DataFrame, records: Records, where: Any) -> np.ndarra
         for value in wanted:
             if _key(value) not in known:
                 common = ", ".join(map(str, cells.value_counts().index[:8]))
-                raise DataError(f"No tree has {name} = {value!r}. The commonest are {common}.")
+                hint = f"The commonest are {common}." if common else "That column is empty."
+                raise DataError(f"No tree has {name} = {value!r}. {hint}")
         chosen = np.isin(known, [_key(value) for value in wanted])
         labelled = code[records.row] >= 0
         tree, label = records.tree[labelled], code[records.row][labelled]

@@ -29,6 +29,7 @@ ACCOUNT = {
     "dropped": "survived, but were not measured or were trimmed",
     "recruited": "entered the classes",
     "recruited_above": "recruits first seen above the first class",
+    "measured_late": "stood there without a size, so are followed only from their first measure",
     "rectified": "survivors that shrank out of their class or skipped one, and were kept",
     "vanished": "stopped appearing, with no record of death",
     "interpolated": "survivors whose size at a skipped census was interpolated",
@@ -122,6 +123,7 @@ class Tabulation:
         counts |= h.tally | {
             "start": len(h.fate),
             "recruited": h.entry_recruit.sum(),
+            "measured_late": (~h.entry_recruit).sum(),
             "recruited_above": (class_of(h.entry_size[h.entry_recruit], self.bounds) > 0).sum(),
         }
         return {name: int(counts[name]) for name in ACCOUNT}
@@ -140,10 +142,10 @@ class Tabulation:
                 f"{n['outside_censuses']:,} trees are on plots that were measured only once, and "
                 "are left out. If those plots were remeasured, check their names."
             )
-        if unmeasured := n["dropped"] + n["never_measured"]:
+        if unmeasured := n["dropped"] + n["never_measured"] + n["measured_late"]:
             doubts.append(
-                f"{unmeasured:,} live trees have no size at their last census, so their growth is "
-                "unknown and they are dropped from the rates. Fill in their sizes if you have them."
+                f"{unmeasured:,} live trees have no size at their first or last census, so they "
+                "are dropped from that interval's rates. Fill in their sizes if you have them."
             )
         if n["interpolated"] > 0.25 * n["start"]:
             doubts.append(
