@@ -3,7 +3,7 @@
     python benchmarks/occupancy.py [crossbill.csv]
 
 Times are CPU seconds in a warm process, from a table in memory to standard errors. Without the
-crossbill's table, one of the same size is simulated. Set R_LIBS if unmarked is in a private library.
+crossbill's table, one of the same size is simulated. R_LIBS can point to unmarked's library.
 """
 
 import os

@@ -85,9 +85,8 @@ def _long(table: pd.DataFrame, y: str, site: Any, visit: Any, season: Any, sever
     site_of, sites = pd.factorize(labels(table, site or find_column(table, "site", "site")))
     season_of, seasons = _season_of_rows(table, season, several)
     if visit is None:
-        if not several and season is not None:
-            if (table[season].groupby(site_of).nunique() > 1).any():
-                raise _several_seasons()
+        if not several and season and (table[season].groupby(site_of).nunique() > 1).any():
+            raise _several_seasons()
         visit_of = table.groupby([site_of, season_of]).cumcount().to_numpy()
         visits = pd.RangeIndex(1, visit_of.max() + 2)
     else:
@@ -192,12 +191,12 @@ def _season_of_rows(table: pd.DataFrame, season: Any, wanted: bool) -> tuple[np.
         )
     codes, seen = _in_order(table, season)
     declared = isinstance(table[season].dtype, pd.CategoricalDtype)
-    if not declared and seen.dtype.kind == "O":
-        if len({re.sub(r"\d+", "", str(label)) for label in seen}) > 1:
-            raise DataError(
-                f"The order of the seasons ({', '.join(map(str, seen[:6]))}) is not clear. Number "
-                f"them, or make {season} a pandas categorical with its levels in order."
-            )
+    words = {re.sub(r"\d+", "", str(label)) for label in seen if isinstance(label, str)}
+    if len(words) > 1 and not declared:
+        raise DataError(
+            f"The order of the seasons ({', '.join(map(str, seen[:6]))}) is not clear. Number "
+            f"them, or make {season} a pandas categorical with its levels in order."
+        )
     seasons = _fill_seasons(table[season].cat.categories if declared else seen)
     return seasons.get_indexer(seen)[codes], seasons
 

@@ -135,7 +135,7 @@ def variable_weights(
     Returns
     -------
     pandas.DataFrame
-        By formula and covariate, heaviest first: the summed ``weight`` and the number of ``models``.
+        By formula and covariate, heaviest first: the summed ``weight``, and how many ``models``.
     """
     rows = [
         (name, variable, weight)

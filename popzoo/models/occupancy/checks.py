@@ -31,7 +31,7 @@ def findings(spec: RepeatedVisits, fit: Fit) -> list[Finding]:
     ]
     found += _no_repeats(spec) + _derived_rate(spec, fit)
     if fit.method == "mle" and not spec.latent:
-        found += _rival_maximum(spec)
+        found += _rival_maximum(spec) + _near_separation(fit)
     if isinstance(spec, Abundance):
         found += _depends_on_the_bound(spec, fit)
     return found
@@ -63,6 +63,19 @@ def _rival_maximum(spec: RepeatedVisits) -> list[Finding]:
             "several_maxima",
             f"The likelihood has another maximum, only {gap:.2g} lower in log-likelihood, of which "
             "these standard errors know nothing. Other programs may stop at either.",
+            "Simplify the model, or use method='nuts'.",
+        )
+    ]
+
+
+def _near_separation(fit: Fit) -> list[Finding]:
+    if not getattr(fit._wald, "huge_errors", False):
+        return []
+    return [
+        Finding(
+            "boundary",
+            "Some fitted probabilities are so close to a boundary of 0 or 1 that the standard "
+            "errors are huge and mean little, so the intervals are profile intervals.",
             "Simplify the model, or use method='nuts'.",
         )
     ]

@@ -23,6 +23,7 @@ from popzoo.models.occupancy.kernel import Arrays
 from popzoo.models.occupancy.predictor import Design
 
 if TYPE_CHECKING:
+    from popzoo.inference.wald import Wald
     from popzoo.models.occupancy.base import RepeatedVisits
     from popzoo.models.occupancy.goodness import GoodnessOfFit
 
@@ -240,6 +241,15 @@ class OccupancyFit(Fit):
 
     # Shared pieces
 
+    @cached_property
+    def _wald(self) -> Wald:
+        from popzoo.models.occupancy.sparse import SparseWald
+
+        general = super()._wald
+        if self.method != "mle" or self.spec.latent:
+            return general
+        return SparseWald(general._objective, general._optimum, self.spec)
+
     def _rows(self, name: str, table: pd.DataFrame | None) -> tuple[Design, pd.Index]:
         predictor = self.spec._survey.predictors[name]
         if table is not None:
@@ -316,7 +326,8 @@ class OccupancyFit(Fit):
             return self.spec._over_draws(lambda some: function(self._eta(some)), params)
 
         width = len(self._seasons) if width is None else width
-        return tabulate(self, Quantity(whole, self._designs.values(), link, 1, width), level, c_hat)
+        quantity = Quantity(whole, self._designs.values(), link, width=width, total=True)
+        return tabulate(self, quantity, level, c_hat)
 
     def _by_site(
         self,

@@ -42,8 +42,9 @@ def project(
     }
     if lacking := [n for n, d in designs.items() if n != "detection" and not d.known.all()]:
         raise DataError(
-            f"{lacking[0]} cannot be predicted at every site up to the last season, so the forecast "
-            "has no start. Fill in its covariates, or leave out the seasons after the last survey."
+            f"{lacking[0]} cannot be predicted at every site up to the last season, so the "
+            "forecast has no start. Fill in its covariates, or leave out the seasons after the "
+            "last survey."
         )
     designs["detection"] = designs["detection"].filled()
 

@@ -116,7 +116,7 @@ def bootstrap(spec: RepeatedVisits, samples: int, rng: np.random.Generator) -> G
 
     best = spec._optimum.position[None]
     # From a boundary, where the gradient vanishes, a refit could not move back inside.
-    start, inverse = search.steadied(likelihood, spec._centres[0], best[0])
+    start, inverse = search.steadied(likelihood, np.vstack([spec._centres[0], best]))
     simulated, unconverged = [], 0
     cost = likelihood.sites * likelihood.work + likelihood.size**2
     batches = [len(range(samples)[piece]) for piece in pieces(samples, cost, _BATCH)]

@@ -15,8 +15,8 @@ from popzoo.inference.priors import POSITIVE, REAL, Prior
 from popzoo.models.occupancy.abundance import AbundanceKernel, NMixtureKernel
 from popzoo.models.occupancy.kernel import Arrays, Kernel
 from popzoo.models.occupancy.likelihood import Likelihood
-from popzoo.models.occupancy.op import KernelOp
 from popzoo.models.occupancy.occurrence import OccurrenceKernel
+from popzoo.models.occupancy.op import KernelOp
 from popzoo.models.occupancy.predictor import Design, Predictor
 from popzoo.models.occupancy.priors import standardised
 from popzoo.models.occupancy.survey import Survey

@@ -17,6 +17,7 @@ from popzoo.inference.summary import LINKS, from_draws
 from popzoo.models.occupancy.kernel import Arrays
 from popzoo.models.occupancy.likelihood import pieces
 from popzoo.models.occupancy.predictor import CERTAIN, Design
+from popzoo.models.occupancy.sparse import HUGE_SD
 
 if TYPE_CHECKING:
     from popzoo.models.occupancy.fit import OccupancyFit
@@ -32,7 +33,7 @@ class Quantity:
     """Values that follow from the parameters, in `rows` rows of `width` values.
 
     `function` takes a batch of parameters and some rows' positions, and returns their values on
-    the scale of `link`. `designs` are those that it reads.
+    the scale of `link`. `designs` are those that it reads. A `total` sums over sites.
     """
 
     function: Callable[[Arrays, np.ndarray], np.ndarray]
@@ -40,6 +41,7 @@ class Quantity:
     link: str = "logit"
     rows: int = 1
     width: int = 1
+    total: bool = False
 
 
 def logit(probability: np.ndarray) -> np.ndarray:
@@ -99,27 +101,25 @@ def _profile_boundaries(
     """Replace, in place, the delta method's intervals that rest on a boundary."""
     estimate, sd = table[:, 0], table[:, 1]
     has_flat = bool(fit.idata["optimum"]["is_flat"].any())
-    suspect = (np.isnan(sd) & ~np.isnan(estimate)) | (has_flat & (np.abs(estimate) > _EDGE))
-    if not suspect.any():
+    separated = getattr(fit._wald, "separated", False)
+    if not (has_flat or separated):
         return
     # At ordinary parameters, what is certain stays certain and equal rows stay equal.
-    rng, places = np.random.default_rng(0), np.flatnonzero(suspect)
-    ordinary = fit.point.copy()
-    for name, predictor in fit.spec._survey.predictors.items():
-        if predictor.columns:
-            standard = fit.spec._likelihood.coefficients(fit.spec._centres[0])[name]
-            shift = predictor.to_coefficients() @ rng.uniform(-0.1, 0.1, len(standard))
-            ordinary[name] = ordinary[name].copy(data=(standard + shift)[None])
-    signature = values(ordinary, np.arange(quantity.rows))[0, places]
-    moves = signature != estimate[places]
-    places, signature = places[moves], signature[moves].round(12)
-    _, first, same = np.unique(signature, return_index=True, return_inverse=True)
-    table[places, 1:] = np.nan
-    if len(first) > MAX_PROFILES or fit.spec.latent:
-        way = "" if fit.spec.latent else f"Ask for up to {MAX_PROFILES} rows at a time, or "
+    signature = values(_ordinary(fit), np.arange(quantity.rows))[0]
+    moves = (signature != estimate) & ~np.isnan(estimate)
+    needed = moves & (np.isnan(sd) | (np.abs(estimate) > _EDGE) | (sd > HUGE_SD) | separated)
+    table[needed, 1:] = np.nan
+    # The delta method takes a parameter on its boundary as known, which a total must not do.
+    for wanted in (moves if quantity.total and not fit.spec.latent else needed, needed):
+        places = np.flatnonzero(wanted)
+        _, first, same = np.unique(signature[places].round(12), True, True)
+        if len(first) <= MAX_PROFILES:
+            break
+    if len(first) > (0 if fit.spec.latent else MAX_PROFILES):
+        way = "Use" if fit.spec.latent else f"Ask for up to {MAX_PROFILES} rows at a time, or use"
         warn(
             f"{len(places):,} estimates rest on a boundary, and are given without an interval. "
-            f"{way}{'use' if way else 'Use'} method='nuts'."
+            f"{way} method='nuts'."
         )
         return
     for k in progress.track(range(len(first)), "Profiling"):
@@ -131,3 +131,12 @@ def _profile_boundaries(
             level,
             c_hat,
         )
+
+
+def _ordinary(fit: OccupancyFit) -> xr.Dataset:
+    """Return parameters that are far from any boundary, and all different."""
+    spec, rng, point = fit.spec, np.random.default_rng(0), fit.point.copy()
+    position = spec._centres[:1] + rng.uniform(-0.1, 0.1, spec._likelihood.size)
+    for name, values in spec._likelihood.coefficients(position).items():
+        point[name] = point[name].copy(data=values)
+    return point

@@ -40,10 +40,13 @@ class SummedLikelihood(Marginal):
         if objective.priors:
             return None
         position, information = self._maximum()
-        # Under the default priors, which mle uses, the coefficients are linear in theta.
-        unit = objective.model_variables(np.eye(start.size))
-        jacobian = self._to_position @ np.hstack([unit[name].values for name in self.inputs]).T
+        jacobian = self.jacobian(objective)
         return np.linalg.solve(jacobian, position), jacobian.T @ information @ jacobian
+
+    def jacobian(self, objective: Objective) -> np.ndarray:
+        """Return the map from theta to a position, which under ``mle``'s priors is linear."""
+        unit = objective.model_variables(np.eye(objective.size))
+        return self._to_position @ np.hstack([unit[name].values for name in self.inputs]).T
 
     def _position(self, params: Values) -> np.ndarray:
         return self._to_position @ np.concatenate([params[name] for name in self.inputs])

@@ -113,17 +113,19 @@ def rough_inverse(likelihood: Likelihood) -> np.ndarray:
 
 
 def steadied(
-    likelihood: Likelihood, centre: np.ndarray, start: np.ndarray | None = None
+    likelihood: Likelihood, starts: np.ndarray, ridge: float = _RIDGE
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Return the mode and covariance under a weak prior, which are finite even at a boundary."""
-    starts = np.array([centre] if start is None else [centre, start])
-    positions, values = maximise_with_ridge(likelihood, starts, centre)
+    """Return the mode and covariance under a weak prior, which are finite even at a boundary.
+
+    The prior is centred on the first start.
+    """
+    positions, values = maximise_with_ridge(likelihood, starts, starts[0], ridge)
     position = positions[values.argmax()]
-    return position, _inverse(likelihood.information(position))
+    return position, _inverse(likelihood.information(position), ridge)
 
 
 def maximise_with_ridge(
-    likelihood: Likelihood, starts: np.ndarray, centre: np.ndarray
+    likelihood: Likelihood, starts: np.ndarray, centre: np.ndarray, ridge: float = _RIDGE
 ) -> tuple[np.ndarray, np.ndarray]:
     """Climb under a weak normal prior around `centre`."""
     if getattr(likelihood.kernel, "has_limits", False):
@@ -132,7 +134,7 @@ def maximise_with_ridge(
 
     def penalised(x: np.ndarray, samples: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         value, gradient = likelihood(x, samples)
-        return value - _RIDGE * ((x - centre) ** 2).sum(1) / 2, gradient - _RIDGE * (x - centre)
+        return value - ridge * ((x - centre) ** 2).sum(1) / 2, gradient - ridge * (x - centre)
 
     return climb(penalised, starts, rough_inverse(likelihood), 1e-6)[:2]
 
@@ -216,6 +218,6 @@ def _distinct(values: np.ndarray, within: float) -> list[int]:
     return kept
 
 
-def _inverse(information: np.ndarray) -> np.ndarray:
+def _inverse(information: np.ndarray, ridge: float = _RIDGE) -> np.ndarray:
     values, vectors = np.linalg.eigh(information)
-    return (vectors / (np.abs(values) + _RIDGE)) @ vectors.T
+    return (vectors / (np.abs(values) + ridge)) @ vectors.T

@@ -137,12 +137,32 @@ def test_separation_by_a_number_is_a_boundary(survey):
     table = survey.copy()
     table.loc[table.elev > 1000, Y] = 0
     table.loc[table.elev <= 1000, "y1"] = 1
-    with pytest.warns(pz.FitWarning, match="boundary"):
+    with pytest.warns(pz.FitWarning):
         fit = mle(table, occupancy="~ elev")
+    assert "boundary" in checks(fit)
     row = fit.summary().loc["occupancy[elev]"]
     assert np.isnan(row.sd)
     assert row.lower == -np.inf
     assert row.upper < 0
+
+
+def test_a_separated_maximum_does_not_hide_ordinary_values_that_fit():
+    hits = [0] * 8 + [0, 1, 0, 2, 0, 1, 1, 0, 1, 2, 0, 1]
+    table = pd.DataFrame(np.arange(3) < np.array(hits)[:, None], columns=Y[:3]).assign(x=range(20))
+    with pytest.warns(pz.FitWarning) as caught:
+        fit = mle(table, occupancy="~ x")
+    assert any("boundary" in str(warning.message) for warning in caught)
+
+    a, b, p = np.meshgrid(
+        np.linspace(-8, 25, 90), np.geomspace(0.05, 30, 60), np.linspace(0.1, 0.6, 26)
+    )
+    psi = expit(a[..., None] + b[..., None] * (np.arange(20) - 10))
+    p, hits = p[..., None], np.array(hits)
+    with np.errstate(divide="ignore"):
+        grid = np.log(psi * p**hits * (1 - p) ** (3 - hits) + (1 - psi) * (hits == 0)).sum(-1)
+    fitting = psi.mean(axis=-1)[grid > fit.log_likelihood - 1.92]
+    row = fit.occupancy().iloc[0]
+    assert [row.lower, row.upper] == pytest.approx([fitting.min(), fitting.max()], abs=0.02)
 
 
 def test_counts_given_to_a_detection_model(ponds):
