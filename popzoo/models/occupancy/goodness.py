@@ -73,7 +73,7 @@ class GoodnessOfFit:
             lines.append(self.seasons.to_string(float_format=lambda x: f"{x:.3g}"))
         if self.c_hat > 4:
             lines.append("A c-hat above 4 points to a wrong model, which widening cannot mend.")
-        elif self.c_hat > 1:
+        elif self.c_hat >= 1.005:
             lines.append(f"Pass c_hat={self.c_hat:.3g} to summary, predict and pz.compare.")
         else:
             lines.append("There is no sign of overdispersion: leave c_hat at 1.")
