@@ -68,7 +68,10 @@ def resample(
     with progress.task("Integrating over the parameters, point") as report:
         for done in range(1, _ROUNDS + 1):
             new = proposals[-1].draw(max(_BATCH, draws // 5, 30 * mode.size), rng)
-            points, targets = np.vstack([points, new]), np.r_[targets, objective.values(new)]
+            points, targets = (
+                np.vstack([points, new]),
+                np.r_[targets, objective.values(new, rough=True)],
+            )
             report(len(points))
             # Every point is weighed against all rounds' proposals, so none is wasted.
             mixture = special.logsumexp([p.log_density(points) for p in proposals], axis=0)

@@ -19,7 +19,7 @@ _UFUNCS: dict[str, Callable[..., Any]] = {
     "Cast": lambda x: x,
     "Identity": lambda x: x,
     "Clip": np.clip,
-    "Second": lambda x, y: np.broadcast_arrays(x, y)[1],
+    "Second": lambda x, y: np.broadcast_to(y, np.broadcast_shapes(np.shape(x), np.shape(y))),
     "Softplus": lambda x: np.maximum(x, 0) + np.log1p(np.exp(-np.abs(x))),
     "Log1mexp": lambda x: np.where(x < -np.log(2), np.log1p(-np.exp(x)), np.log(-np.expm1(x))),
     "TriGamma": lambda x: special.polygamma(1, x),

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import dataclasses
+from functools import cache
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -126,8 +127,9 @@ def _check_settings(method: str, **settings: Any) -> dict[str, Any]:
 def _nuts(spec: Specification, seed: int, given: dict[str, Any]) -> Fit:
     from popzoo.inference import diagnostics, nuts
 
-    settings = nuts.Settings(**{**spec._sampler_defaults(), **given})
-    model = spec._sampling_model(lambda: _optimise(spec, "map", seed))
+    pilot = cache(lambda: _optimise(spec, "map", seed))
+    settings = nuts.Settings(**{**spec._sampler_defaults(), **spec._tuned_settings(pilot), **given})
+    model = spec._sampling_model(pilot)
     draws, statistics = nuts.sample(model, settings, seed)
     draws = draws.assign(spec.derive(draws))
 

@@ -18,7 +18,7 @@ type Joint = Callable[[np.ndarray, np.ndarray], tuple[np.ndarray, np.ndarray]]
 MAX_LATENT = 5000
 _STEP = 1e-4
 _NEWTON_STEPS = 60
-_ELEMENTS_AT_ONCE = 2_000_000
+_ELEMENTS_AT_ONCE = 100_000
 
 
 class NestedLaplace:
@@ -39,16 +39,19 @@ class NestedLaplace:
         self._start = self._last = latent[self._order]
         self._colours = min(2 * self._width + 1, latent.size)
 
-    def log_marginal(self, parameters: np.ndarray) -> np.ndarray:
-        """Return the approximate log integral for each row of parameters."""
-        values = [self._solve(rows)[0] for rows in self._blocks(parameters)]
+    def log_marginal(self, parameters: np.ndarray, rough: bool = False) -> np.ndarray:
+        """Return the approximate log integral for each row of parameters.
+
+        `rough` values are good to about 0.001: enough for weights, but not for differences.
+        """
+        values = [self._solve(rows, rough)[0] for rows in self._blocks(parameters)]
         return np.concatenate(values)
 
     def draw(self, parameters: np.ndarray, rng: np.random.Generator | None) -> np.ndarray:
         """Draw the latent vector given each row of parameters; with no `rng`, give its mode."""
         draws = []
         for rows in self._blocks(parameters):
-            value, latent, factor = self._solve(rows)
+            value, latent, factor = self._solve(rows, rough=rng is not None)
             if rng is not None:
                 noise = rng.standard_normal((latent.size, 1))
                 latent = latent + lapack.dtbtrs(factor, noise, uplo="L", trans="T")[0].reshape(
@@ -66,7 +69,9 @@ class NestedLaplace:
         usable = np.isfinite(value) & np.isfinite(gradient).all(axis=1)
         return np.where(usable, value, -np.inf), gradient[:, self._order]
 
-    def _solve(self, parameters: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    def _solve(
+        self, parameters: np.ndarray, rough: bool
+    ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """Find each row's mode by Newton's method: return log integrals, modes and the factor."""
         n_rows, n = len(parameters), self._start.size
         # Each row starts from the better of the last mode and the model's own start.
@@ -83,13 +88,14 @@ class NestedLaplace:
         for _ in range(_NEWTON_STEPS):
             if not active.size:
                 break
-            factor, definite = _factorise(self._hessian(parameters[active], latent[active]))
+            known = gradient[active] if rough else None
+            factor, definite = _factorise(self._hessian(parameters[active], latent[active], known))
             flat = factor.reshape(self._width + 1, -1)
             step = lapack.dpbtrs(flat, gradient[active].reshape(-1, 1), lower=1)[0].reshape(-1, n)
             gain = np.sum(step * gradient[active], axis=1)
             # The determinant moves with the mode, so go on until rounding stops the progress.
             stalled = (gain < 1e-9) & (gain > previous_gain[active] / 4)
-            done = definite & ((gain < 1e-19) | stalled)
+            done = definite & ((gain < (1e-6 if rough else 1e-19)) | stalled)
             previous_gain[active] = gain
             rows = active[done]
             factors[:, rows] = factor[:, done]
@@ -132,23 +138,27 @@ class NestedLaplace:
             waiting = waiting[~good]
         return np.delete(rows, waiting)
 
-    def _hessian(self, parameters: np.ndarray, latent: np.ndarray) -> np.ndarray:
-        """Return minus the Hessians in LAPACK's lower band form: diagonal, row, column."""
+    def _hessian(
+        self, parameters: np.ndarray, latent: np.ndarray, gradient: np.ndarray | None
+    ) -> np.ndarray:
+        """Return minus the Hessians in LAPACK's lower band form: diagonal, row, column.
+
+        Given the `gradient` at `latent`, differences are one-sided, at half the cost.
+        """
         n_rows, n = latent.shape
         colour = np.arange(n) % self._colours
         steps = _STEP * np.maximum(1, np.abs(latent) / 20)
         shifts = (colour == np.arange(self._colours)[:, None])[:, None, :] * steps
-        trials = np.concatenate([latent - shifts, latent + shifts]).reshape(-1, n)
-        gradients = self._joint(np.tile(parameters, (2 * self._colours, 1)), trials)[1]
-        below, above = gradients.reshape(2, self._colours, n_rows, n)
+        sides = [latent + shifts] if gradient is not None else [latent + shifts, latent - shifts]
+        trials = np.concatenate(sides).reshape(-1, n)
+        gradients = self._joint(np.tile(parameters, (len(trials) // n_rows, 1)), trials)[1]
+        above, *below = gradients.reshape(len(sides), self._colours, n_rows, n)
         band = np.zeros((self._width + 1, n_rows, n))
         with np.errstate(invalid="ignore", over="ignore"):
-            change = below - above
+            change = (below[0] - above) / 2 if below else gradient - above
             for k in range(self._width + 1):
                 column = np.arange(n - k)
-                band[k, :, : n - k] = change[colour[column], :, column + k].T / (
-                    2 * steps[:, column]
-                )
+                band[k, :, : n - k] = change[colour[column], :, column + k].T / steps[:, column]
         return band
 
 

@@ -34,6 +34,8 @@ class Settings:
     jitter: float = 0.5
     compiled: bool = True
     adaptation: str = "diag"
+    exact_normal: bool = False
+    max_depth: int = 10
 
 
 def sample(model: pm.Model, settings: Settings, seed: int) -> tuple[xr.Dataset, xr.Dataset]:
@@ -78,6 +80,8 @@ def sample(model: pm.Model, settings: Settings, seed: int) -> tuple[xr.Dataset, 
             seed=seed,
             target_accept=settings.target_accept,
             adaptation=settings.adaptation,
+            exact_normal_trajectory=settings.exact_normal,
+            maxdepth=settings.max_depth,
             save_warmup=False,
             progress_bar=False,
             progress_callback=lambda chains: report(sum(c.finished_draws for c in chains)),

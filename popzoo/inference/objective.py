@@ -41,7 +41,7 @@ class Objective:
 
     def __init__(self, spec: Specification, priors: bool) -> None:
         self.spec, self.priors = spec, priors
-        self.model = model = spec.build()
+        self.model = model = spec._fast_model()
         for name in spec.latent:
             check_choice("A latent variable", name, [v.name for v in model.free_RVs])
         self._latent = [v for v in model.free_RVs if v.name in spec.latent]
@@ -64,10 +64,10 @@ class Objective:
         """Return the objective, or ``-inf`` where it does not exist."""
         return float(self.values(theta[None])[0])
 
-    def values(self, thetas: np.ndarray) -> np.ndarray:
-        """Return the objective at each row."""
+    def values(self, thetas: np.ndarray, rough: bool = False) -> np.ndarray:
+        """Return the objective at each row; if `rough`, perhaps only to three decimals."""
         prior, inputs = self._prior_and_inputs(thetas)
-        return _or_minus_infinity(prior + self._likelihoods(thetas, inputs))
+        return _or_minus_infinity(prior + self._likelihoods(thetas, inputs, rough))
 
     def log_likelihood(self, theta: np.ndarray) -> float:
         """Return the marginal log-likelihood alone."""
@@ -222,7 +222,9 @@ class Objective:
             params[name], low = flat[low:high].reshape(shape), high
         return params
 
-    def _likelihoods(self, thetas: np.ndarray, inputs: list[np.ndarray]) -> np.ndarray:
+    def _likelihoods(
+        self, thetas: np.ndarray, inputs: list[np.ndarray], rough: bool = False
+    ) -> np.ndarray:
         if self.marginal is not None:
             rows = _flatten(inputs)
             return np.array(
@@ -232,7 +234,7 @@ class Objective:
                 ]
             )
         if self.has_latent:
-            return self._nested.log_marginal(thetas)
+            return self._nested.log_marginal(thetas, rough)
         return self._joint(self.space.split(thetas))[0]
 
     @cached_property

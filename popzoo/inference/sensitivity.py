@@ -94,4 +94,6 @@ def _log_densities(fit: Fit) -> tuple[np.ndarray, np.ndarray]:
             "Power scaling needs the marginal likelihood at every draw, which is too dear for "
             "this model. Refit with other priors and compare the answers."
         )
-    return log_prior, objective.values(np.hstack([part.reshape(len(part), -1) for part in parts]))
+    return log_prior, objective.values(
+        np.hstack([part.reshape(len(part), -1) for part in parts]), rough=True
+    )

@@ -197,6 +197,14 @@ class Specification(metaclass=_Freezing):
         """Return the default priors, whose supports are the parameters' own."""
         return self._for_mle().priors if "priors" in self.options else {}
 
+    def _fast_model(self) -> pm.Model:
+        """Return `build`'s posterior and variables, in the form that optimisers evaluate fastest."""
+        return self.build()
+
+    def _tuned_settings(self, pilot: Callable[[], Fit]) -> Mapping[str, Any]:
+        """Override `_sampler_defaults` with what only a pilot fit can tell."""
+        return {}
+
     def _sampling_model(self, pilot: Callable[[], Fit]) -> pm.Model:
         """Return the model that NUTS runs on. Calling `pilot` gives a ``map`` fit to tune it by."""
         return self.build()
