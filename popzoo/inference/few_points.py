@@ -23,7 +23,7 @@ if TYPE_CHECKING:
 _REACH = np.sqrt(3)  # Gauss and Hermite's point, in standard deviations
 _CHECKS = 16
 _MAX_BEND = 1.5
-_POOR, _USELESS = 0.35, 0.125  # effective shares of the check points
+_POOR, _USELESS = 0.3, 0.1  # effective shares of the check points
 
 
 @dataclass(frozen=True)
@@ -38,9 +38,7 @@ class _Shape:
 
     def __call__(self, noise: np.ndarray) -> np.ndarray:
         reach = _halves(noise) * self.spread
-        # Beyond the points that were seen, a parabola continues as its tangent.
-        curve = np.where(reach < _REACH, reach**2, _REACH * (2 * reach - _REACH))
-        return np.subtract(*np.split(reach, 2, axis=-1)) + curve @ self.bend
+        return np.subtract(*np.split(reach, 2, axis=-1)) + _square(reach) @ self.bend
 
     def log_density(self, noise: np.ndarray) -> float:
         """Return the log density of ``self(noise)``, up to a constant."""
@@ -61,25 +59,29 @@ def integrate(
     """
     marginal, axes = _marginal(objective), principal_root(covariance)
     peak, centre = objective.value(mode), marginal.latent_mode(objective.inputs(mode)[0])
-    shape, slopes, highest = _explore(objective, mode, axes, peak, centre)
+    shape, parabolas, highest = _explore(objective, mode, axes, peak, centre)
     noise = _stratified(draws, len(mode), rng)
+    groups = np.array_split(np.arange(draws), min(_CHECKS, draws))
+    # Each group's first draw is its check point. In mirrored pairs, their errors largely cancel.
+    for first, second in zip(groups[::2], groups[1::2], strict=False):
+        noise[second[0]] = -noise[first[0]]
     offsets = shape(noise)
 
-    log_weights, anchors, latent = [], [], {}
-    groups = np.array_split(np.arange(draws), min(_CHECKS, draws))
+    log_weights, latent = [], {}
     for rows in track(groups, "Drawing latent variables"):
         theta = mode + axes @ offsets[rows[0]]
         value = objective.value(theta)
         highest = max(highest, value)
         log_weights.append(value - shape.log_density(noise[rows[0]]))
         # A point far off the posterior would lend its group an unlikely spread.
-        anchors.append(theta if value > peak - 4 - 1.5 * len(mode) else mode)
-        params = objective.inputs(anchors[-1])[0]
+        params = objective.inputs(theta if value > peak - 6 - 2 * len(mode) else mode)[0]
         drawn, own = marginal.draw_latent(params, len(rows), rng), marginal.latent_mode(params)
         for name, values in drawn.items():
             if name not in latent:
                 latent[name] = np.empty((draws, *values.shape[1:]))
-            shift = np.tensordot(_halves(offsets[rows]), slopes[name], 1)
+            shift = np.tensordot(
+                np.hstack([offsets[rows], _square(offsets[rows])]), parabolas[name], 1
+            )
             latent[name][rows] = values - own[name] + centre[name] + shift
     measures, findings = _judge(np.array(log_weights), highest - peak)
     return mode + offsets @ axes.T, latent, measures, findings
@@ -104,9 +106,13 @@ def around_optimum(
 def _explore(
     objective: Objective, mode: np.ndarray, axes: np.ndarray, peak: float, centre: Values
 ) -> tuple[_Shape, Values, float]:
-    """Visit each half-axis. Return the shape, the latent mode's slopes and the highest value."""
+    """Visit each half-axis. Return the shape, the latent mode's parabolas and the highest value.
+
+    A parabola's coefficients are stacked: the linear one of each axis, then the square's.
+    """
     size, highest = len(mode), peak
     spread, bend = np.full(2 * size, 0.1), np.zeros((2 * size, size))
+    reaches = np.full(2 * size, _REACH)
     slopes = {name: np.zeros((2 * size, *np.shape(value))) for name, value in centre.items()}
     for half in track(range(2 * size), "Exploring the posterior"):
         axis, sign = half % size, 1 if half < size else -1
@@ -124,8 +130,13 @@ def _explore(
         spread[half] = min(reach / np.sqrt(2 * drop - across @ across), 3)
         bend[half] = across / max(reach, 1) ** 2
         there = _marginal(objective).latent_mode(objective.inputs(theta)[0])
+        reaches[half] = reach
         for name, slope in slopes.items():
             slope[half] = (there[name] - centre[name]) / reach
+    for slope in slopes.values():
+        for up, down in zip(range(size), range(size, 2 * size), strict=True):
+            slope[down] = (slope[up] + slope[down]) / (reaches[up] + reaches[down])
+            slope[up] -= slope[down] * reaches[up]
     return _Shape(spread, bend), slopes, highest
 
 
@@ -162,6 +173,11 @@ def _stratified(n: int, size: int, rng: np.random.Generator) -> np.ndarray:
     """Draw standard normal vectors whose every coordinate covers its quantiles evenly."""
     ranks = rng.permuted(np.tile(np.arange(n), (size, 1)), axis=1).T
     return ndtri((ranks + rng.uniform(1e-9, 1, ranks.shape)) / n)
+
+
+def _square(x: np.ndarray) -> np.ndarray:
+    """Return a parabola that continues as its tangent beyond the points that were seen."""
+    return np.where(np.abs(x) < _REACH, x**2, _REACH * (2 * np.abs(x) - _REACH))
 
 
 def _halves(vectors: np.ndarray) -> np.ndarray:

@@ -4,7 +4,7 @@ The same lines serve PyTensor, NumPy and NumPy's complex numbers, which give exa
 With a leading axis of draws, every parameter has the shape (draws, 1, 1).
 """
 
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -17,21 +17,18 @@ class Dynamics:
     """How the years depend on the unit fields. Vectors over years are returned as columns.
 
     The fields are the capacity's, then the trend's if that is a Matérn field, then one for each
-    year that has noise. `constant` wraps each array, to keep its size out of a compiled graph.
+    year that has noise.
     """
 
-    def __init__(
-        self, years: int, trend: str, initial_noise: bool, constant: Callable = np.asarray
-    ) -> None:
-        self.years, self.trend, self.initial_noise = years, trend, initial_noise
+    def __init__(self, years: int, trend: str, initial_noise: bool) -> None:
+        self.years, self.trend = years, trend
         self.fields = years + initial_noise + (trend == "field")
-        time = np.arange(years, dtype=float)[:, None]
+        self._time = np.arange(years, dtype=float)[:, None]
+        self._lag, self._past = np.tril(self._time - self._time.T).astype(int), np.tri(years)
         noisy = np.eye(years, self.fields, self.fields - years)
         noisy[0] *= initial_noise
-        self._time, self._later = constant(time), constant(np.sign(time))
-        self._lag, self._past = constant(np.tril(time - time.T)), constant(np.tri(years))
-        self._noisy = constant(noisy)
-        self._capacity, self._trend = (constant(np.eye(1, self.fields, k)) for k in (0, 1))
+        self._shocks = np.hstack([noisy, -np.sign(self._time) / 2])
+        self._capacity, self._trend = np.eye(2, self.fields)
 
     def lagged_time(self, rho: Any) -> Any:
         """Return b_t = (1 - rho) b_(t-1) + rho t: the years of trend that abundance shows."""
@@ -42,19 +39,20 @@ class Dynamics:
         unit = np.eye(3)
         return unit[0] + self.lagged_time(rho) * unit[1] + (1 - rho) ** self._time * unit[2]
 
-    def drift(self, params: Mapping[str, Any]) -> Any:
-        """Return what the correction -sigma_u^2 / 2 has added up to."""
-        return -(params["sigma_u"] ** 2) / 2 * (self._memory(params["rho"]) @ self._later)
+    def shocks(self, rho: Any) -> Any:
+        """Return, side by side, the yearly noise's loadings and its drift, for a unit variance."""
+        return self._memory(rho) @ self._shocks
 
     def mean(self, params: Mapping[str, Any]) -> Any:
         """Return the expected log abundance."""
         rho = params["rho"]
         level = params["mean_log_k"] + params["mean_trend"] * self.lagged_time(rho)
-        return level + params["phi"] * (1 - rho) ** self._time + self.drift(params)
+        drift = params["sigma_u"] ** 2 * self.shocks(rho)[..., -1:]
+        return level + params["phi"] * (1 - rho) ** self._time + drift
 
     def loadings(self, params: Mapping[str, Any]) -> Any:
         """Return F, years by fields, such that the covariance over years is F F'."""
-        noise = params["sigma_u"] * (self._memory(params["rho"]) @ self._noisy)
+        noise = params["sigma_u"] * self.shocks(params["rho"])[..., :-1]
         loadings = params["sigma_k"] * self._capacity + noise
         if self.trend == "field":
             loadings = loadings + self.trend_loading(params) * self._trend
@@ -66,4 +64,4 @@ class Dynamics:
 
     def _memory(self, rho: Any) -> Any:
         """Return the share of year s's shock that is left in year t."""
-        return (1 - rho) ** self._lag * self._past
+        return ((1 - rho) ** self._time)[..., 0][..., self._lag] * self._past

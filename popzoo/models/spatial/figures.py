@@ -15,18 +15,18 @@ from popzoo.models.spatial.surface import Surface
 from popzoo.report.figures import finish_years, plot_band, plot_points
 from popzoo.report.style import DIVERGING, GREY, SEQUENTIAL, axes_or_new, subplots
 
-_MAIN = ("abundance", "capacity", "trend", "decline")
+_MAIN = ("abundance", "capacity", "realised_trend", "trend", "realised_decline", "decline")
 
 
-def plot_index(surface: Surface, index: np.ndarray, ax: Any) -> Any:
+def plot_index(surface: Surface, index: np.ndarray, region: Any, ax: Any) -> Any:
     """Draw an index by year, with its trend as the title."""
     ax = axes_or_new(ax)
     plot_band(ax, surface.years, index, label="Regional mean")
     trend = surface.realised_trend(index)
     low, high = np.quantile(trend, [0.025, 0.975])
-    what = "Trend of the odds" if surface.presence else "Trend"
+    what = "Realised trend of the odds" if surface.presence else "Realised trend"
     ax.set_title(f"{what}: {trend.mean():+.1f}% a year ({low:+.1f} to {high:+.1f})", loc="left")
-    finish_years(ax, surface.label, log_scale=not surface.presence)
+    finish_years(ax, surface.index_label(region), log_scale=not surface.presence)
     return ax.figure
 
 
@@ -41,7 +41,7 @@ def plot_yearly_means(records: Records, replicated: np.ndarray, ax: Any) -> None
 
 
 def plot_maps(records: Records, maps: xr.Dataset, quantity: str | None, ax: Any) -> Any:
-    """Draw one layer, or the four main ones."""
+    """Draw one layer, or the six main ones."""
     if "year" in maps.dims:
         raise ModelError("A figure shows one year. Give year= a single year.")
     if quantity is not None:
@@ -51,7 +51,7 @@ def plot_maps(records: Records, maps: xr.Dataset, quantity: str | None, ax: Any)
         return ax.figure
     if ax is not None:
         raise ModelError(f"One ax holds one map. Name the quantity: {', '.join(_MAIN)}.")
-    axes = _new_map(records, 2)
+    axes = _new_map(records, 3)
     for name, panel in zip(_MAIN, axes.flat, strict=True):
         _plot_layer(records, maps, name, panel)
         panel.label_outer()
@@ -70,9 +70,9 @@ def plot_residuals(records: Records, residuals: np.ndarray, ax: Any) -> Any:
 
 
 def _plot_layer(records: Records, maps: xr.Dataset, name: str, ax: Any) -> None:
-    layer, (kind, _, end) = maps[name], name.partition("_")
+    layer, (kind, _, end) = maps[name], name.removeprefix("realised_").partition("_")
     # Abundance and capacity share a scale, so that they can be compared by eye.
-    scale = maps[["abundance", "capacity"]].to_array() if name in _MAIN[:2] else layer
+    scale = maps[["abundance", "capacity"]].to_dataarray() if name in _MAIN[:2] else layer
     low, high = float(scale.min()), float(scale.max())
     colours, norm = SEQUENTIAL, colors.Normalize(0, high)
     if kind == "trend":
@@ -94,16 +94,16 @@ def _edges(centres: np.ndarray, points: np.ndarray) -> np.ndarray:
     return np.r_[centres - width / 2, centres[-1] + width / 2]
 
 
-def _new_map(records: Records, panels: int) -> Any:
+def _new_map(records: Records, rows: int) -> Any:
     width, height = np.ptp(records.survey.points, axis=0)
     shape = np.clip(height / max(width, 1e-9 * height), 0.3, 1.3)
-    size = (6.4, 0.5 + 0.4 * panels + (4.9 if panels == 1 else 4.3) * shape)
-    return subplots(panels, panels, figsize=size, sharex=True, sharey=True)[1]
+    size = (6.4, 0.5 + 0.4 * rows + (4.9 if rows == 1 else 2.2 * rows) * shape)
+    return subplots(rows, min(rows, 2), figsize=size, sharex=True, sharey=True)[1]
 
 
 def _finish(records: Records, ax: Any, drawn: Any, title: str, **bar: Any) -> None:
     names = ("East (km)", "North (km)") if records.projection else map(records.options.get, "xy")
     ax.set(aspect="equal", **dict(zip(("xlabel", "ylabel"), names, strict=True)))
-    ax.set_title(title, loc="left", fontsize=10)
+    ax.set_title(title, loc="left", fontsize=9.5)
     ax.locator_params(nbins=4)
     ax.figure.colorbar(drawn, cax=ax.inset_axes((1.04, 0, 0.05, 1)), **bar)

@@ -22,13 +22,19 @@ _SIMPLER = {
         "there is no yearly noise",
         "the deterministic model, a smooth path at each place, which is what this fit now holds",
     ),
-    "sigma_k": ("capacity is the same everywhere", "one capacity, which is what this fit now holds"),
+    "sigma_k": (
+        "capacity is the same everywhere",
+        "one capacity, which is what this fit now holds",
+    ),
     "sigma_site": ("sites have no level of their own", "nugget=False"),
     "sigma_site_trend": (
         "sites have no slope of their own",
         "nuggets on the level alone, which is what this fit now holds",
     ),
-    "theta1": ("the variance has no linear excess", "the usual negative binomial, with theta2 alone"),
+    "theta1": (
+        "the variance has no linear excess",
+        "the usual negative binomial, with theta2 alone",
+    ),
     "theta2": ("the variance has no quadratic excess", "a variance proportional to the mean"),
 }
 
@@ -90,7 +96,10 @@ def _collapsed(values: dict[str, float]) -> list[Finding]:
     simpler = dict(_SIMPLER)
     for pair, meaning in (
         (("theta1", "theta2"), ("the counts are not overdispersed", 'family="poisson"')),
-        (("sigma_site", "sigma_site_trend"), ("sites have no effects of their own", "nugget=False")),
+        (
+            ("sigma_site", "sigma_site_trend"),
+            ("sites have no effects of their own", "nugget=False"),
+        ),
     ):
         if set(pair) <= set(gone):
             gone = [name for name in gone if name not in pair] + [" and ".join(pair)]

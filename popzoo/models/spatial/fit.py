@@ -57,14 +57,18 @@ class SpatialFit(Fit):
         realised = surface.realised_trend(self._index(region))
         slope = self.spec._survey.designs.get("slope")
         if slope is not None:
-            slope = regions.resolve(surface.records, region).designs.get("slope", slope).mean(axis=0)
+            slope = (
+                regions.resolve(surface.records, region).designs.get("slope", slope).mean(axis=0)
+            )
 
         def mean(draws: xr.Dataset) -> xr.DataArray:
             return draws["mean_trend"] + (0 if slope is None else draws["slope"].values @ slope)
 
         drawn = percent(mean(self.draws).values)
         values = np.column_stack([drawn, realised])
-        table = pd.DataFrame(from_draws(values, level), pd.Index(["mean", "realised"], name="trend"))
+        table = pd.DataFrame(
+            from_draws(values, level), pd.Index(["mean", "realised"], name="trend")
+        )
         table["decline"] = np.mean(values < 0, axis=0)
         if not self._has_posterior:
             wald = self.estimate(lambda draws: np.exp(mean(draws)), "log", level).to_pandas()
@@ -126,9 +130,10 @@ class SpatialFit(Fit):
         Returns
         -------
         xarray.Dataset
-            The medians ``abundance``, ``capacity`` and ``trend`` (the capacity's, in percent a
-            year), each also with ``_lower`` and ``_upper``; and ``decline``, the probability that
-            the trend is negative.
+            The medians ``abundance``, ``capacity``, ``trend`` (the capacity's) and
+            ``realised_trend`` (abundance's own, over the years), each also with ``_lower`` and
+            ``_upper``. Trends are in percent a year; ``decline`` and ``realised_decline`` are the
+            probabilities that they are negative.
         """
         self._warn_if_failed()
         return self._surface.maps(year, level, max_distance, cells)
@@ -167,7 +172,9 @@ class SpatialFit(Fit):
         self._warn_if_failed()
         params = process.scalars(survey, self._surface.values, 2)
         curves = season.curve(survey.observations.season, params)
-        return pd.DataFrame(from_draws(curves, level), pd.Index(season.DAYS.astype(int), name="day"))
+        return pd.DataFrame(
+            from_draws(curves, level), pd.Index(season.DAYS.astype(int), name="day")
+        )
 
     def residuals(self, seed: int | None = None) -> pd.Series:
         """Return randomised quantile residuals, which are standard normal if the model is right.
@@ -210,12 +217,12 @@ class SpatialFit(Fit):
         """Draw a region's `index` by year, on `ax` if given, and return the Matplotlib figure."""
         from popzoo.models.spatial.figures import plot_index
 
-        return plot_index(self._surface, self._index(region), ax)
+        return plot_index(self._surface, self._index(region), region, ax)
 
     def plot_map(
         self, quantity: str | None = None, year: int | None = None, ax: Any = None, **options: Any
     ) -> Any:
-        """Draw one of the `maps`, or the four main ones, and return the Matplotlib figure.
+        """Draw one of the `maps`, or the six main ones, and return the Matplotlib figure.
 
         Parameters
         ----------

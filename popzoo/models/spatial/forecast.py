@@ -40,7 +40,9 @@ class SpatialForecast(Forecast):
         )
         note = "Each place's capacity is assumed to keep its trend."
         log_scale = not self._surface.presence
-        super().__init__(future, self._surface.label, past, log_scale=log_scale, notes=[note])
+        super().__init__(
+            future, self._surface.index_label(region), past, log_scale=log_scale, notes=[note]
+        )
 
     def maps(
         self,

@@ -52,7 +52,9 @@ class Approximation:
             - by_link @ matern.on_links(slope)
         )
         if survey.sites:
-            by_own = survey.by_site(by_row).T @ sites + survey.by_site(score).T @ more_sites - by_own
+            by_own = (
+                survey.by_site(by_row).T @ sites + survey.by_site(score).T @ more_sites - by_own
+            )
             found["sigma_site"] = by_own[:, 0].sum()
             found["sigma_site_trend"] = by_own[:, 1] @ np.arange(len(by_own))
         for name, (density, first, bend) in self._sensitivities.items():
@@ -136,7 +138,8 @@ class Approximation:
         smooth, loadings = matern.filter(pull, gains), self._all_loadings(dict(self.params))
         spatial, independent = np.hsplit(loadings, [count])
         fields = {
-            "kappa": spatial @ spatial.T
+            "kappa": spatial
+            @ spatial.T
             @ matern.filter(pull, -gains * matern.eigenvalue_slopes(kappa))
         }
         for name, slope in self._loading_slopes.items():

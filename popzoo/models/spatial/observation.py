@@ -8,7 +8,7 @@ from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
-from scipy.special import expit, gammaln, log1p
+from scipy.special import digamma, expit, gammaln, log1p
 
 from popzoo.models.spatial import season as seasons
 
@@ -29,6 +29,7 @@ class Observations:
         self.response, self.family, self.season, self.day = response, family, season, day
         self.parameters = FAMILIES[family] + seasons.PARAMETERS[season]
         self._constant = -gammaln(response + 1)
+        self._total = self._constant.sum()
 
     def share(self, params: Mapping[str, Any]) -> Any:
         """Return each row's seasonal multiplier."""
@@ -55,6 +56,45 @@ class Observations:
         size = mean / excess
         ways = gammaln(y + size) - gammaln(size) + self._constant
         return ways + y * np.log(excess) - (size + y) * np.log1p(excess)
+
+    def score(self, eta: np.ndarray, params: Mapping[str, Any]) -> tuple[float, np.ndarray, dict]:
+        """Return the summed log density, and its gradient in the predictor and in `parameters`.
+
+        A sampler needs no higher derivative, and this is several times faster than `jet`.
+        """
+        y, share, slopes = self.response, 1.0, {}
+        if self.season:
+            names = seasons.PARAMETERS[self.season]
+            nudges = TINY * 1j * np.eye(len(names))[:, :, None]
+            curves = seasons.curve(
+                self.season, {n: params[n] + nudge for n, nudge in zip(names, nudges, strict=True)}
+            )
+            share = curves[0].real[self.day]
+        if self.family == "bernoulli":
+            absent = expit(-eta)
+            mean = share * expit(eta)
+            chance = np.where(y > 0, mean, 1 - share + share * absent)
+            value, by_share = np.log(chance).sum(), np.where(y > 0, 1, -mean / chance)
+            by_eta = by_share * absent
+        elif self.family == "poisson":
+            eta = eta + np.log(share) if self.season else eta
+            mean = np.exp(eta)
+            value, by_share = y @ eta - mean.sum() + self._total, y - mean
+            by_eta = by_share
+        else:
+            mean = share * np.exp(eta)
+            excess = params["theta1"] + params["theta2"] * mean
+            size, log = mean / excess, np.log1p(excess)
+            ways = gammaln(y + size) - gammaln(size)
+            value = ways.sum() + y @ np.log(excess) - (size + y) @ log + self._total
+            by_size = size * (digamma(y + size) - digamma(size) - log)
+            by_excess = ((y - mean) / (1 + excess) - by_size) / excess
+            by_eta = by_share = by_size + by_excess * params["theta2"] * mean
+            slopes = {"theta1": by_excess.sum(), "theta2": by_excess @ mean}
+        if self.season:
+            by_day = np.bincount(self.day, by_share, curves.shape[1]) / curves[0].real
+            slopes |= zip(names, curves.imag @ by_day / TINY, strict=True)
+        return value, by_eta, slopes
 
     def sensitivities(self, eta: np.ndarray, params: Mapping[str, Any]) -> dict[str, np.ndarray]:
         """Return the derivative of the jet's first three entries in each of `parameters`."""
@@ -166,7 +206,9 @@ def _stirling(k: Any, size: np.ndarray) -> np.ndarray:
     )
     for power, weight in ((1, 1 / 12), (3, -1 / 360), (5, 1 / 1260), (7, -1 / 1680)):
         term, m = weight * inverse**power, power * q
-        jet += term * np.stack([np.ones_like(m), -m, m * (m - p), m * (p * (q - p) + m * (3 * p - m))])
+        jet += term * np.stack(
+            [np.ones_like(m), -m, m * (m - p), m * (p * (q - p) + m * (3 * p - m))]
+        )
     return jet
 
 

@@ -75,7 +75,10 @@ class Search:
     def step(self, close: float = _CLOSE) -> bool:
         """Try one step, and say whether there may be more to gain."""
         free = np.ix_(self.free, self.free)
-        curvature, gradient = _positive((self.base + self.correction)[free]), self.gradient[self.free]
+        curvature, gradient = (
+            _positive((self.base + self.correction)[free]),
+            self.gradient[self.free],
+        )
         if self._can_collapse and self._collapse():
             return True
         linear = self.linear[self.free]
@@ -106,7 +109,9 @@ class Search:
         if not len(held):
             return False
         inside = self.theta.copy()
-        inside[held] = [self._left_from[j] + 6 / self.bounds[j].power * self.bounds[j].side for j in held]
+        inside[held] = [
+            self._left_from[j] + 6 / self.bounds[j].power * self.bounds[j].side for j in held
+        ]
         gradient = self.objective.value_and_gradient(inside)[1]
         back = [j for j in held if gradient[j] * self.bounds[j].side < -1e-7]
         if not back:

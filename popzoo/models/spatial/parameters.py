@@ -54,9 +54,14 @@ def default_priors(records: Records) -> dict[str, Prior]:
     priors = _FIXED | {n: Prior("Exponential", lam=-np.log(0.05) / u) for n, u in unlikely.items()}
     level = _linked_means(survey, np.zeros_like(survey.time))[0][0]
     priors["mean_log_k"] = Prior("Normal", mu=round(level, 2), sigma=3)
-    for name in survey.designs:
-        priors[name] = Prior("Normal", mu=0, sigma=units(records)[name])
+    for name in records.formulas:
+        priors[name] = Prior("Normal", mu=0, sigma=typical_effects(records, name))
     return {name: priors[name] for name in (*survey.scalars, *survey.designs)}
+
+
+def typical_effects(records: Records, name: str) -> np.ndarray:
+    """Return the size of a strong effect of each of a formula's terms, in their own units."""
+    return _EFFECT[name] / records.formulas[name].scale[1:]
 
 
 def check_length(name: str, prior: Prior, records: Records) -> None:
@@ -66,12 +71,6 @@ def check_length(name: str, prior: Prior, records: Records) -> None:
         if np.shape(value) not in ((), (len(terms),)):
             each = f", or one for each of {', '.join(terms)}" if terms else ""
             raise ModelError(f"{argument} of the prior on {name} must be one number{each}.")
-
-
-def units(records: Records) -> dict[str, Any]:
-    """Return the typical size of the unbounded parameters that are not of order 1."""
-    sizes = {name: _EFFECT[name] / one.scale[1:] for name, one in records.formulas.items()}
-    return {"mean_trend": 0.05, **sizes}
 
 
 def starting_values(survey: Survey) -> dict[str, Any]:

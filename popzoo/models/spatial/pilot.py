@@ -66,7 +66,9 @@ class Pilot:
         forces = design.T * self.weights * (self._lagged[survey.time] if name == "slope" else 1)
         for force in forces if survey.sites else ():
             own = survey.by_site(force) @ self._found.latent.site_loadings
-            taken = (self._absorbed @ own[:, :, None]).ravel() / np.maximum(self._by_site, 1e-300).ravel()
+            taken = (self._absorbed @ own[:, :, None]).ravel() / np.maximum(
+                self._by_site, 1e-300
+            ).ravel()
             force -= self.weights * (survey.site_cells @ taken)
         return np.stack([self._projected(force) for force in forces])
 

@@ -146,7 +146,9 @@ class Records:
 
     def _usable(self, table: pd.DataFrame, observed: np.ndarray) -> np.ndarray:
         """Return the observed rows that have their covariates, and count those that do not."""
-        needed = [c for name in FORMULAS for c in formula_variables(self.options[name], table, name)]
+        needed = [
+            c for name in FORMULAS for c in formula_variables(self.options[name], table, name)
+        ]
         needed += [] if self.options["effort"] is None else [self.column(table, "effort")]
         needed += [self.column(table, "day")] if self.options["season"] else []
         empty = table[list(dict.fromkeys(needed))].isna()
@@ -171,7 +173,9 @@ class Records:
             names = names.astype(str)
         site, sites = pd.factorize(names, sort=True)
         first = np.unique(site, return_index=True)[1]
-        moved = np.abs(points - points[first][site]).max(axis=1) > 1e-9 * np.ptp(points, axis=0).max()
+        moved = (
+            np.abs(points - points[first][site]).max(axis=1) > 1e-9 * np.ptp(points, axis=0).max()
+        )
         advice = (
             "An earlier row puts that site somewhere else. With nugget=True a site has one "
             "place: use its mean coordinates, or give each place its own name."

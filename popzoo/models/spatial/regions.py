@@ -98,7 +98,9 @@ def resolve(records: Records, region: Any) -> Places:
             for name, design in survey.designs.items()
             if name != "detection"
         }
-        return Places(survey.points[first], designs, None if survey.site is None else survey.site[first])
+        return Places(
+            survey.points[first], designs, None if survey.site is None else survey.site[first]
+        )
     if isinstance(region, pd.DataFrame):
         places = from_table(records, as_table(region))
         places.designs.pop("detection", None)
@@ -116,7 +118,12 @@ def _inside(records: Records, region: Any) -> np.ndarray:
         raise ModelError(_REGIONS) from None
     if outline.shape == (4,):
         outline = outline[[[0, 2], [1, 2], [1, 3], [0, 3]]]
-    if outline.ndim != 2 or outline.shape[1] != 2 or len(outline) < 3 or not np.isfinite(outline).all():
+    if (
+        outline.ndim != 2
+        or outline.shape[1] != 2
+        or len(outline) < 3
+        or not np.isfinite(outline).all()
+    ):
         raise ModelError(_REGIONS)
     if records.projection:  # a parallel is curved on the map
         along = np.linspace(0, 1, 8, endpoint=False)[:, None]

@@ -65,7 +65,9 @@ def check(survey: Survey, residuals: np.ndarray, rng: np.random.Generator) -> Di
     within_years = sparse.block_diag([_neighbours(one[0]) for one in yearly], format="csr")
     tests = {"Moran's I": _moran(_neighbours(places), pooled, rng)}
     if within_years.nnz:
-        tests["Moran's I within years"] = _moran(within_years, np.hstack([y[1] for y in yearly]), rng)
+        tests["Moran's I within years"] = _moran(
+            within_years, np.hstack([y[1] for y in yearly]), rng
+        )
     visits, centred = np.bincount(place), (residuals - residuals.mean()) / residuals.std()
     if pairs := visits @ (visits - 1):
         tests["correlation within places"] = _permuted(

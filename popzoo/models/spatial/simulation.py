@@ -52,7 +52,9 @@ def simulate(
 
 def by_row(records: Records, values: np.ndarray) -> xr.Dataset:
     """Label an array of rows, or of draws by rows."""
-    return xr.Dataset({"response": (("draw", "row")[-values.ndim :], values)}, {"row": records.rows})
+    return xr.Dataset(
+        {"response": (("draw", "row")[-values.ndim :], values)}, {"row": records.rows}
+    )
 
 
 def replicate(records: Records, draws: xr.Dataset, rng: np.random.Generator) -> xr.Dataset:

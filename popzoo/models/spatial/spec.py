@@ -248,7 +248,15 @@ class SpatialGompertz(Specification):
         return build(self._records, self._priors, pilot())
 
     def _sampler_defaults(self) -> Mapping[str, Any]:
-        return {"draws": 500, "tune": 300, "jitter": 1.0}
+        # The target is NumPy code, which holds the interpreter's lock, and nearly standard normal.
+        engine = {"compiled": False, "cores": 1, "exact_normal": True, "max_depth": 6}
+        return engine | {"draws": 1000, "tune": 200, "target_accept": 0.9, "jitter": 1.0}
+
+    def _tuned_settings(self, pilot: Callable[[], Fit]) -> Mapping[str, Any]:
+        # Where the data pin down every scale, the pilot holds over the whole posterior.
+        table = pilot().summary().filter(regex="^(kappa|sigma|theta)", axis=0)
+        sharp = (table["sd"] < 0.25 * table["estimate"]).all()
+        return {"draws": 500, "tune": 120, "target_accept": 0.85} if sharp else {}
 
     def _too_large_for_nuts(self) -> str | None:
         nodes, years, rows = self._survey.nodes, len(self._records.years), len(self._records.rows)

@@ -38,6 +38,8 @@ class Surface:
         self.years = records.years[0] + self.time
         self.presence = self.survey.observations.family == "bernoulli"
         self.label = "Probability of presence" if self.presence else "Expected count"
+        centred = self.time - self.time.mean()
+        self._slope_weights = centred / max(centred @ centred, 0.5)
         self._lagged = np.zeros((self.count, span))
         dynamics = Dynamics(first + span, "constant", False)
         for some in blocks(self.count, dynamics.years**2):
@@ -47,7 +49,10 @@ class Surface:
         """Return the region's mean expected response, by draw and year."""
         places = regions.resolve(self.records, region)
         is_area = not isinstance(region, pd.DataFrame | str | None)
-        if is_area and (far := 1 - regions.near_data(self.records, places.points, None).mean()) > 0.25:
+        if (
+            is_area
+            and (far := 1 - regions.near_data(self.records, places.points, None).mean()) > 0.25
+        ):
             warn(
                 f"{far:.0%} of the region is far from any data, where the model only extrapolates. "
                 "Draw the region closer around the surveyed places."
@@ -58,11 +63,15 @@ class Surface:
                 total[:, step] += self._natural(eta).sum(axis=1)
         return total / len(places.points)
 
+    def index_label(self, region: Any) -> str:
+        """Name the index. Where sites differ, a typical one holds less than their mean."""
+        typical = self.survey.sites and not isinstance(region, str | pd.DataFrame)
+        return f"{self.label} at a typical site" if typical else self.label
+
     def realised_trend(self, index: np.ndarray) -> np.ndarray:
         """Return the least-squares trend of an index's log, or log odds, in percent a year."""
         linked = logit(np.clip(index, 1e-15, 1 - 1e-15)) if self.presence else np.log(index)
-        centred = self.time - self.time.mean()
-        return percent(linked @ centred / (centred @ centred))
+        return percent(linked @ self._slope_weights)
 
     def predict(self, data: Any, level: float, rng: np.random.Generator) -> pd.DataFrame:
         """Summarise the expected response of a user's rows."""
@@ -77,7 +86,10 @@ class Surface:
             effort = records.log_effort(table) - self.survey.log_effort.mean()
         kind, day = self.survey.observations.season, None
         if kind and records.has(table, "day"):
-            day, curve = records.days(table), season.curve(kind, scalars(self.survey, self.values, 2))
+            day, curve = (
+                records.days(table),
+                season.curve(kind, scalars(self.survey, self.values, 2)),
+            )
 
         summary, noise = np.empty((len(table), 4)), rng.standard_normal((self.count, 1))
         for year in np.unique(step):
@@ -107,7 +119,11 @@ class Surface:
         layers: dict[str, np.ndarray] = {}
         for some in blocks(len(near), self.count * len(steps)):
             draws = self._mapped(Places(centres[near[some]]), steps)
-            found = {"decline": np.mean(draws["trend"] < 0, axis=0)}
+            found = {
+                name.replace("trend", "decline"): np.mean(values < 0, axis=0)
+                for name, values in draws.items()
+                if name.endswith("trend")
+            }
             for name, values in draws.items():
                 names = (name, f"{name}_lower", f"{name}_upper")
                 found |= zip(names, np.quantile(values, [0.5, tail, 1 - tail], axis=0), strict=True)
@@ -130,24 +146,35 @@ class Surface:
         trend = self.values["local_trend"] @ at + self.effect("slope", places)
         capacity = self.values["log_capacity"] @ at + self._level(places)
         capacity = capacity[:, None] + self.time[steps, None] * trend[:, None]
-        return {
+        mapped = {
             "abundance": self._natural(np.stack(list(self._predictors(places, steps)), axis=1)),
             "capacity": self._natural(capacity),
             "trend": percent(trend),
         }
+        if len(self.time) > 1:
+            slope = (self._slope_weights @ self.values["log_abundance"]) @ at
+            slope += (self._lagged @ self._slope_weights)[:, None] * self.effect("slope", places)
+            mapped["realised_trend"] = percent(slope)
+        return mapped
 
     def _labelled(self, layers: Values, x: np.ndarray, y: np.ndarray) -> xr.Dataset:
+        unit, span = (
+            "% of the odds a year" if self.presence else "% a year",
+            f"{self.years[0]}-{self.years[-1]}",
+        )
         names = {
             "abundance": self.label,
-            "capacity": f"{self.label} at capacity",
-            "trend": "Trend of the odds (% a year)" if self.presence else "Trend (% a year)",
-            "decline": "Probability of decline",
+            "capacity": "Capacity",
+            "trend": f"Capacity's trend ({unit})",
+            "decline": "Probability that capacity declines",
+            "realised_trend": f"Realised trend ({unit})",
+            "realised_decline": f"Probability of a decline, {span}",
         }
         variables = {
             name: (
                 ("year", "y", "x")[-1 - values.ndim :],
                 values.reshape(*values.shape[:-1], len(y), len(x)),
-                {"long_name": names[name.partition("_")[0]]},
+                {"long_name": names[name.removesuffix("_lower").removesuffix("_upper")]},
             )
             for name, values in layers.items()
         }

@@ -129,5 +129,7 @@ class Survey:
 
 def sparse_rows(columns: np.ndarray, values: np.ndarray, width: int) -> sparse.csr_array:
     """Build a sparse matrix with equally many entries in each row."""
-    starts = np.arange(len(columns) + 1) * columns.shape[1]
-    return sparse.csr_array((values.ravel(), columns.ravel(), starts), (len(columns), width))
+    index = np.int32 if max(width, columns.size) < 2**31 else np.int64
+    starts = np.arange(len(columns) + 1, dtype=index) * columns.shape[1]
+    entries = values.ravel(), columns.ravel().astype(index), starts
+    return sparse.csr_array(entries, (len(columns), width))

@@ -1,0 +1,129 @@
+"""One species' presences and absences, from the French national forest inventory's tables."""
+
+from difflib import get_close_matches
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from popzoo.data.cells import caution
+from popzoo.data.columns import find_column, labels, match_column, numbers, refuse, years
+from popzoo.data.errors import DataError
+from popzoo.data.reader import as_table
+
+
+def read_inventory(plots: Any, flora: Any = None, *, species: str | int) -> pd.DataFrame:
+    """Join the inventory's plot and flora tables into one row for each survey of a plot.
+
+    The flora table lists only what was seen, so a plot that lists other plants is an absence. A
+    plot that lists none had no flora survey, and its presence is left empty.
+
+    Parameters
+    ----------
+    plots : pandas.DataFrame or path
+        With CAMPAGNE, IDP, XL and YL (Lambert-93, in metres).
+    flora : pandas.DataFrame or path, optional
+        With IDP and LB_NOM, and usually CAMPAGNE and ABOND. Leave it out if `plots` holds these
+        too. DATEECO may be in either table.
+    species : str or int
+        A name in LB_NOM, in any case; its subspecies and varieties count too. Or a code in CD_REF.
+
+    Returns
+    -------
+    pandas.DataFrame
+        ``site`` (IDP), ``year`` (CAMPAGNE), ``x`` and ``y`` in km, and ``presence``; ``cover``
+        (the class in ABOND, 0 if absent) and ``day`` of the year, where the tables give them.
+    """
+    plots = as_table(plots)
+    flora = plots if flora is None else as_table(flora)
+    table = _keys(plots).assign(x=numbers(plots, "XL") / 1000, y=numbers(plots, "YL") / 1000)
+    refuse(
+        plots,
+        find_column(plots, "YL"),
+        ~table["y"].between(5500, 7500).to_numpy(),
+        "XL and YL must be Lambert-93 coordinates in metres, where YL is near 6,600,000.",
+    )
+    if "year" not in table:
+        find_column(plots, "CAMPAGNE")
+    moved = table.duplicated(["site", "year"]) & ~table.duplicated()
+    refuse(plots, find_column(plots, "IDP"), moved.to_numpy(), "That plot has two positions.")
+
+    seen = _keys(flora)
+    keys = list(seen.columns)
+    seen["presence"] = _is_species(flora, species)
+    if match_column(flora, "ABOND") is not None:
+        cover = numbers(flora, "ABOND", missing=True, negative=False)
+        seen["presence"] &= cover != 0
+        seen["cover"] = np.where(seen["presence"], cover, np.nan)
+    for source, target in ((plots, table), (flora, seen)):
+        if match_column(source, "DATEECO") is not None:
+            target["day"] = _days(source)
+            break
+
+    table = table.groupby(["site", "year"], as_index=False).first()
+    if keys == ["site"] and table["site"].duplicated().any():
+        raise DataError(
+            "Some plots were visited in several campaigns, so the flora table needs CAMPAGNE."
+        )
+    surveys = seen.groupby(keys, as_index=False).max()
+    if table["site"].dtype != surveys["site"].dtype:
+        table["site"], surveys["site"] = table["site"].astype(str), surveys["site"].astype(str)
+    result = table.merge(surveys, "left", keys)
+    _count_unmatched(result["presence"].notna().sum(), len(table), len(surveys))
+    result["presence"] = result["presence"].astype(float)
+    if "cover" in result:
+        result["cover"] = result["cover"].mask(result["presence"] == 0, 0)
+    columns = ["site", "year", "x", "y", "presence", "cover", "day"]
+    return result[[c for c in columns if c in result]].sort_values(
+        ["year", "site"], ignore_index=True
+    )
+
+
+def _keys(table: pd.DataFrame) -> pd.DataFrame:
+    keys = pd.DataFrame({"site": labels(table, "IDP")})
+    if match_column(table, "CAMPAGNE") is not None:
+        keys["year"] = years(table, "CAMPAGNE")
+    return keys
+
+
+def _is_species(flora: pd.DataFrame, species: str | int) -> np.ndarray:
+    if not isinstance(species, str):
+        found = numbers(flora, "CD_REF", missing=True) == species
+        if not found.any():
+            raise DataError(f"No row of the flora table has the code {species!r} in CD_REF.")
+        return found
+    if match_column(flora, "LB_NOM") is None and match_column(flora, "CD_REF") is not None:
+        raise DataError("This flora table has no names (LB_NOM). Give species= its code in CD_REF.")
+    codes, names = pd.factorize(flora[find_column(flora, "LB_NOM")])
+    wanted = species.casefold().split()
+    words = [str(name).casefold().split() for name in names]
+    # A hybrid, "Abies alba x ...", is not the species.
+    matches = [
+        w[: len(wanted)] == wanted and not {"x", "\u00d7"} & set(w[len(wanted) :]) for w in words
+    ]
+    if not wanted or not any(matches):
+        close = get_close_matches(species.strip().capitalize(), list(map(str, names)))
+        hint = f" Did you mean {' or '.join(map(repr, close))}?" if close else ""
+        raise DataError(f"{species!r} is not among the {len(names):,} names in LB_NOM.{hint}")
+    return np.array([*matches, False])[codes]
+
+
+def _days(table: pd.DataFrame) -> np.ndarray:
+    column = find_column(table, "DATEECO")
+    cells = table[column]
+    dates = pd.to_datetime(cells, format="ISO8601", errors="coerce")
+    dates = dates.fillna(pd.to_datetime(cells, format="%d/%m/%Y", errors="coerce"))
+    refuse(table, column, (dates.isna() & cells.notna()).to_numpy(), "Write a date as 2015-06-30.")
+    return dates.dt.dayofyear.to_numpy(float, na_value=np.nan)
+
+
+def _count_unmatched(matched: int, plots: int, surveys: int) -> None:
+    if not matched:
+        raise DataError("The two tables have no plot in common. Check IDP and CAMPAGNE.")
+    if matched < plots:
+        caution(
+            f"{plots - matched:,} of {plots:,} plots list no plant at all, so they are taken as "
+            "not surveyed, and not as absences. Give the flora table of every species."
+        )
+    if matched < surveys:
+        caution(f"{surveys - matched:,} flora surveys are not in the plot table, and are left out.")
