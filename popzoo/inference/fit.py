@@ -274,6 +274,20 @@ class Fit:
 
         save(self, path)
 
+    def report(self, path: str | os.PathLike[str], *, title: str | None = None) -> None:
+        """Write one self-contained HTML page, for readers who never open a notebook.
+
+        Parameters
+        ----------
+        path : str or path
+            The file to write.
+        title : str, optional
+            The page's heading; by default the kind of model.
+        """
+        from popzoo.inference.reporting import write_report
+
+        write_report(self, path, title)
+
     def __repr__(self) -> str:
         table = self.summary().to_string(float_format=lambda x: f"{x:.4g}")
         return f"{self.spec._describe()}\nFitted by {self.method}, seed {self.seed}.\n\n{table}\n\n{self.diagnose()}"

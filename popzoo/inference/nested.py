@@ -49,6 +49,9 @@ class NestedLaplace:
 
     def draw(self, parameters: np.ndarray, rng: np.random.Generator | None) -> np.ndarray:
         """Draw the latent vector given each row of parameters; with no `rng`, give its mode."""
+        # A fresh start, or a seed's draws would depend on what was evaluated before.
+        self._last = self._start
+        self._solve(parameters[:1], rough=False)
         draws = []
         for rows in self._blocks(parameters):
             value, latent, factor = self._solve(rows, rough=rng is not None)

@@ -61,6 +61,12 @@ def step(
     return mean - variance / 2, xp.sqrt(p["sigma_process"] ** 2 + variance)
 
 
+def process_density(xp: Any, form: Form, p: Mapping[str, Any], now: Conditions, log_n: Any) -> Any:
+    """Return the log-density of a whole path, given its first year."""
+    mean, sd = step(xp, form, p, log_n[:-1], now, remove_guarded)
+    return log_normal_density(xp, log_n[1:], mean, sd).sum()
+
+
 def log_growth(xp: Any, form: Form, p: Mapping[str, Any], log_n: Any, now: Conditions) -> Any:
     """Return the log of the yearly multiplication rate."""
     if form.growth in ("theta_logistic", "ricker", "gompertz"):

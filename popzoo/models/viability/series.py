@@ -131,7 +131,7 @@ def _counts(table: pd.DataFrame, column: str, observation: str) -> np.ndarray:
     n = np.count_nonzero(~np.isnan(counts))
     if n < MIN_COUNTS:
         raise DataError(
-            f"{column} has a value in only {n} year{'s' * (n != 1)}, too few to tell a trend from "
+            f"{column} has a value in only {n} year{'' if n == 1 else 's'}, too few to tell a trend from "
             f"noise. Give at least {MIN_COUNTS} years; ten or more are advisable."
         )
     if not np.any(counts > 0):

@@ -238,9 +238,8 @@ class PVA(Specification):
         sets = presets.presets(
             self._form, self._series, options["index_factor"], self._covariates.scale
         )
-        return resolve_priors(
-            options["priors"], sets, {name: presets.support(name) for name in sets["default"]}
-        )
+        supports = {name: presets.support(name) for name in sets["default"]}
+        return resolve_priors(options["priors"], sets, supports, set(supports) - {"growth_effect"})
 
     def _check_braking(self) -> None:
         starts, given = self._series.year[:-1], self._options["braking"]
@@ -308,17 +307,21 @@ class PVA(Specification):
 
     def _sampling_model(self, pilot: Callable[[], Fit]) -> pm.Model:
         from popzoo.models.viability.model import build
+        from popzoo.models.viability.whitening import is_unbounded
 
-        # A bound on the first year would be a wall across the whitened states.
-        return build(
-            self,
-            whitened=self._priors["initial_abundance"].support[0] <= 0
-            and self._priors["initial_abundance"].support[1] == np.inf,
-        )
+        return build(self, whitened=is_unbounded(self._priors["initial_abundance"]))
 
     def _sampler_defaults(self) -> Mapping[str, Any]:
-        if self._form.growth == "exponential":
-            return {"draws": 1500, "target_accept": 0.9}
+        from popzoo.models.viability.whitening import is_unbounded
+
+        scales = ("growth_rate", "sigma_process", "cv_observation", "initial_abundance")
+        straightened = all(
+            is_unbounded(self._priors[name]) for name in scales if name in self._priors
+        )
+        if self._form.growth == "exponential" and straightened:
+            plain = self._form.braking is None and not self._form.demographic_noise
+            return {"target_accept": 0.88 if plain else 0.95}
+        # Walls and funnels remain, and take shorter steps.
         return {"draws": 1500, "tune": 1000, "target_accept": 0.98}
 
     def _prior_predictive(self, n: int, rng: np.random.Generator) -> tuple[xr.Dataset, xr.Dataset]:

@@ -1,0 +1,132 @@
+"""Default priors and settings, on real counts."""
+
+import arviz as az
+import numpy as np
+import pandas as pd
+import pymc as pm
+import pytest
+import xarray as xr
+
+import popzoo as pz
+from popzoo.inference import graphs
+
+
+@pytest.fixture(scope="module")
+def wolves():
+    return pz.fit(pz.PVA(pz.data.load("wolves")), seed=1)
+
+
+@pytest.mark.parametrize(
+    ("file", "column"),
+    [
+        (None, "count"),
+        ("grizzly", "count"),
+        ("graywhales", "count"),
+        ("isle_royale", "wolves"),
+        ("isle_royale", "moose"),
+    ],
+)
+def test_nuts_passes_and_laplace_agrees(file, column, shared, wolves):
+    before = graphs.made["compiled"]
+    spec = pz.PVA(shared(f"data/counts/{file}.csv"), count=column) if file else wolves.spec
+    nuts, laplace = pz.fit(spec, seed=1) if file else wolves, pz.fit(spec, "laplace", seed=1)
+    assert graphs.made["compiled"] == before
+    assert nuts.method == "nuts"
+    assert nuts.diagnose().ok
+    assert laplace.diagnose().ok
+    assert nuts.summary()["ess_bulk"].min() > 1000
+    exact, quick = (fit.summary().loc["growth_rate"] for fit in (nuts, laplace))
+    assert abs(quick["estimate"] - exact["estimate"]) < exact["sd"] / 4
+    assert quick["sd"] == pytest.approx(exact["sd"], rel=0.15)
+
+
+@pytest.mark.filterwarnings("ignore:The data hardly inform")
+@pytest.mark.parametrize(
+    ("file", "options"),
+    [
+        ("isle_royale", {"count": "moose", "growth": "gompertz"}),
+        ("lynx", {"harvest": "harvest", "observation": "lognormal", "index_factor": 6}),
+    ],
+)
+def test_harder_models_sample_cleanly(file, options, shared):
+    assert pz.fit(pz.PVA(shared(f"data/counts/{file}.csv"), **options), seed=1).diagnose().ok
+
+
+def test_the_wolves_do_not_tell_their_carrying_capacity():
+    spec = pz.PVA(pz.data.load("wolves"), harvest="harvest", growth="theta_logistic")
+    with pytest.warns(pz.FitWarning, match="hardly inform .*carrying_capacity"):
+        fit = pz.fit(spec, seed=1)
+    assert fit.diagnose().ok
+    table = fit.sensitivity()
+    assert table.loc["carrying_capacity", "prior"] > 0.05
+    assert table.loc["initial_abundance", "diagnosis"] == "informed by the data"
+
+
+def test_family_groups_taken_for_individuals_are_caught(shared):
+    spec = pz.PVA(shared("data/counts/lynx.csv"), harvest="harvest", observation="lognormal")
+    with pytest.warns(pz.FitWarning) as caught:
+        fit = pz.fit(spec, "map")
+    assert any("index_factor=" in str(warning.message) for warning in caught)
+    assert not fit.diagnose().ok
+
+
+def test_a_seed_fixes_every_draw(wolves):
+    again = pz.fit(wolves.spec, seed=1)
+    for group in ("posterior", "posterior_predictive", "log_likelihood"):
+        xr.testing.assert_identical(again.idata[group], wolves.idata[group])
+    xr.testing.assert_identical(again.forecast(seed=3).draws, wolves.forecast(seed=3).draws)
+    assert not again.forecast(seed=4).draws.equals(wolves.forecast(seed=3).draws)
+    for ask in (
+        lambda seed: pz.prior_check(wolves.spec, 100, seed=seed).summary(),
+        lambda seed: wolves.posterior_check(seed=seed).summary(),
+        lambda seed: wolves.spec.simulate(wolves.summary()["estimate"], seed=seed),
+        lambda seed: pz.fit(wolves.spec, "laplace", seed=seed).summary(),
+    ):
+        first = ask(5)
+        pd.testing.assert_frame_equal(ask(5), first, check_exact=True)
+        assert not ask(6).equals(first)
+
+
+def test_draws_do_not_depend_on_the_number_of_threads(wolves):
+    from popzoo.inference import nuts
+
+    model = wolves.spec._sampling_model(None)
+    one, two = (nuts.sample(model, nuts.Settings(draws=50, tune=50, cores=n), 1)[0] for n in (1, 2))
+    xr.testing.assert_identical(one, two)
+
+
+@pytest.mark.filterwarnings("ignore::FutureWarning:arviz")
+def test_arviz_needs_no_glue(wolves, tmp_path):
+    wolves.save(tmp_path / "wolves.nc")
+    for idata in (wolves.idata, pz.load(tmp_path / "wolves.nc").idata):
+        mean = az.summary(idata, var_names=["growth_rate"], round_to="none")["mean"].item()
+        assert mean == pytest.approx(wolves.summary().loc["growth_rate", "estimate"])
+        assert az.loo(idata, pointwise=True).pareto_k.max() < 0.7
+    for plot in (
+        az.plot_energy,
+        az.plot_ppc_dist,
+        lambda idata: az.plot_trace(idata, var_names=["growth_rate"]),
+    ):
+        assert plot(wolves.idata).viz["figure"].item().axes
+
+
+@pytest.mark.filterwarnings("ignore::FutureWarning:arviz")
+def test_pymc_needs_no_glue(wolves):
+    model = wolves.spec.build()
+    plain = pm.sample(model=model, random_seed=1, progressbar=False, chains=2, draws=2000)
+    ours, theirs = (i["posterior"]["growth_rate"].values for i in (wolves.idata, plain))
+    assert abs(ours.mean() - theirs.mean()) < 4 * np.hypot(az.mcse(ours), az.mcse(theirs))
+
+    quick = {"model": model, "random_seed": 1, "compile_kwargs": {"mode": "FAST_COMPILE"}}
+    prior = pm.sample_prior_predictive(
+        200, var_names=["abundance", "growth_rate", "sigma_process"], **quick
+    )["prior"]
+    shocks = (np.log(prior["abundance"]).diff("year") - np.log(prior["growth_rate"])) / prior[
+        "sigma_process"
+    ]
+    assert float(shocks.std()) == pytest.approx(1, abs=4 / np.sqrt(2 * shocks.size))
+    some = wolves.idata.isel(draw=slice(0, 50))
+    counts = pm.sample_posterior_predictive(some, progressbar=False, **quick)[
+        "posterior_predictive"
+    ]["count"]
+    assert 700 < counts.sel(counted_year=2022).mean() < 1100
