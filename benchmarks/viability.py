@@ -46,7 +46,7 @@ def timed(function):
 
 
 def sampling_rate(spec):
-    """Effective draws of the worst parameter per CPU second, warm-up and graph building included."""
+    """The worst parameter's effective draws per CPU second, warm-up included."""
     settings = nuts.Settings(**spec._sampler_defaults())
     nuts.sample(spec._sampling_model(None), nuts.Settings(draws=10, tune=10), seed=0)
     rates = []

@@ -94,7 +94,10 @@ class Check:
             shown = {key: show_number(value) for key, value in row.items()}
             span = f"{shown['lower']} to {shown['upper']}"
             if min(row["p_value"], 1 - row["p_value"]) < _SURPRISING:
-                message = f"The data's {name} ({shown['observed']}) is outside what the {self._kind} produces ({span})."
+                message = (
+                    f"The data's {name} ({shown['observed']}) is outside what the {self._kind} "
+                    f"produces ({span})."
+                )
                 remedy = (
                     "Check the priors' location and units."
                     if prior

@@ -48,7 +48,8 @@ def compare(
     if methods != {"mle"} and not methods <= {"nuts", "laplace"}:
         used = ", ".join(f"{name!r} by {fit.method}" for name, fit in fits.items())
         raise ModelError(
-            f"Compare posteriors (nuts, laplace) with each other, or fits by mle with each other; got {used}."
+            "Compare posteriors (nuts, laplace) with each other, or fits by mle with each other; "
+            f"got {used}."
         )
     if methods == {"mle"}:
         criterion = criterion or ("qaicc" if c_hat > 1 else "aic")
@@ -58,12 +59,14 @@ def compare(
         check_choice("The criterion for posteriors", criterion, _POSTERIOR)
     if not np.isfinite(c_hat) or c_hat <= 0 or (c_hat > 1 and criterion != "qaicc"):
         raise ModelError(
-            f"c_hat must be a positive number, and goes with criterion='qaicc'; got {c_hat!r} with {criterion!r}."
+            f"c_hat must be a positive number, and goes with criterion='qaicc'; got {c_hat!r} "
+            f"with {criterion!r}."
         )
     for name, fit in fits.items():
         if not fit.diagnose().ok:
             warn(
-                f"{name!r} failed its checks, so its place in the comparison is in doubt. See its diagnose()."
+                f"{name!r} failed its checks, so its place in the comparison is in doubt. See its "
+                "diagnose()."
             )
     if criterion in _LIKELIHOOD:
         return _by_likelihood(fits, criterion, max(1.0, c_hat)).rename_axis("model")
@@ -185,7 +188,8 @@ def _by_likelihood(fits: Mapping[str, Fit], criterion: str, c_hat: float) -> pd.
     if criterion in ("aicc", "qaicc"):
         if k.max() >= n - 1:
             raise ModelError(
-                f"{criterion} needs fewer parameters ({k.max()}) than the sample size ({n}) less one."
+                f"{criterion} needs fewer parameters ({k.max()}) than the sample size ({n}) less "
+                "one."
             )
         score += 2 * k * (k + 1) / (n - k - 1)
     delta = score - score.min()
@@ -220,8 +224,9 @@ def _by_prediction(fits: Mapping[str, Fit], criterion: str) -> pd.DataFrame:
         }
         if np.any(k > 0.7):
             warn(
-                f"In {name!r}, {np.sum(k > 0.7)} of {k.size} observations are too influential for LOO "
-                f"and WAIC (Pareto k up to {k.max():.2f}; the limit is 0.7). Do not rely on small differences."
+                f"In {name!r}, {np.sum(k > 0.7)} of {k.size} observations are too influential for "
+                f"LOO and WAIC (Pareto k up to {k.max():.2f}; the limit is 0.7). Do not rely on "
+                "small differences."
             )
     if len({score.size for score in scores}) > 1:
         raise ModelError(

@@ -69,8 +69,10 @@ def check_sampler(
         higher = 0.95 if target_accept < 0.94 else 0.99 if target_accept < 0.99 else 0.999
         fail(
             "divergences",
-            f"{divergences} of {energy.size:,} draws diverged, so part of the posterior may have been missed.",
-            f"Refit with target_accept={higher}; if they persist, tighten the priors or simplify the model.",
+            f"{divergences} of {energy.size:,} draws diverged, so part of the posterior may have "
+            "been missed.",
+            f"Refit with target_accept={higher}; if they persist, tighten the priors or simplify "
+            "the model.",
         )
     unmixed = table["r_hat"][table["r_hat"] > MAX_R_HAT].sort_values(ascending=False)
     if len(unmixed):
@@ -78,7 +80,8 @@ def check_sampler(
             "r_hat",
             f"The chains disagree about {list_some(list(unmixed.index))} (R-hat up to "
             f"{unmixed.iloc[0]:.3f}; the limit is {MAX_R_HAT}).",
-            f"Refit with draws={4 * draws} and a longer tune=; if they still disagree, simplify the model.",
+            f"Refit with draws={4 * draws} and a longer tune=; if they still disagree, simplify "
+            "the model.",
         )
     scarce = ess[ess < MIN_ESS].sort_values()
     if len(scarce) or ess.isna().all():
@@ -93,8 +96,8 @@ def check_sampler(
     if not fraction >= MIN_ENERGY_FRACTION:
         fail(
             "energy",
-            f"The sampler moved slowly between energy levels (fraction {fraction:.2f}; the limit is "
-            f"{MIN_ENERGY_FRACTION}), so the tails may have been missed.",
+            f"The sampler moved slowly between energy levels (fraction {fraction:.2f}; the limit "
+            f"is {MIN_ENERGY_FRACTION}), so the tails may have been missed.",
             "Tighten the priors on the standard deviations, or simplify the model.",
         )
     cut_short = float(statistics["maxdepth_reached"].mean())
@@ -102,7 +105,8 @@ def check_sampler(
         findings.append(
             Finding(
                 "tree_depth",
-                f"{cut_short:.0%} of the trajectories reached the sampler's length limit, which is slow but not wrong.",
+                f"{cut_short:.0%} of the trajectories reached the sampler's length limit, which "
+                "is slow but not wrong.",
                 "Look for parameters that trade off against each other.",
             )
         )
@@ -130,7 +134,8 @@ def check_prior_bounds(
                     Finding(
                         "prior_bound",
                         f"The posterior of {list_some(pressed)} is pressed against its prior's "
-                        f"{side} bound of {bound:g}, so the prior and not the data sets that limit.",
+                        f"{side} bound of {bound:g}, so the prior and not the data sets that "
+                        "limit.",
                         f"Widen the prior on {name} and see whether the answer changes.",
                     )
                 )
@@ -154,7 +159,8 @@ def check_informed(draws: xr.Dataset, priors: Mapping[str, Prior]) -> list[Findi
     return [
         Finding(
             "identifiability",
-            f"The data hardly inform {list_some(vague)}: the posterior is over half as wide as the prior.",
+            f"The data hardly inform {list_some(vague)}: the posterior is over half as wide as "
+            "the prior.",
             "Set priors from what is known of the species, or fit a simpler model; "
             "fit.sensitivity() shows what depends on them.",
         )

@@ -34,7 +34,7 @@ class Fit:
     spec : Specification
         The model and its data.
     idata : xarray.DataTree
-        What ArviZ and PyMC expect. Under ``map`` and ``mle`` its posterior is one draw, the optimum.
+        What ArviZ and PyMC expect. Under ``map`` and ``mle`` its posterior is the optimum alone.
     method : str
         ``"nuts"``, ``"laplace"``, ``"map"`` or ``"mle"``: the method that was in fact used.
     seed : int
@@ -76,7 +76,8 @@ class Fit:
         """The maximum of the log-likelihood, with every constant. Only for ``mle``."""
         if self.method != "mle":
             raise _OnlyForMle(
-                f"Only a fit by method='mle' has a maximum likelihood and an AIC; this one used {self.method!r}."
+                "Only a fit by method='mle' has a maximum likelihood and an AIC; this one used "
+                f"{self.method!r}."
             )
         return float(self.idata["optimum"]["value"])
 
@@ -290,7 +291,10 @@ class Fit:
 
     def __repr__(self) -> str:
         table = self.summary().to_string(float_format=lambda x: f"{x:.4g}")
-        return f"{self.spec._describe()}\nFitted by {self.method}, seed {self.seed}.\n\n{table}\n\n{self.diagnose()}"
+        return (
+            f"{self.spec._describe()}\nFitted by {self.method}, seed "
+            f"{self.seed}.\n\n{table}\n\n{self.diagnose()}"
+        )
 
     def __getstate__(self) -> dict[str, Any]:
         # Compiled functions do not travel between processes, and are remade on demand.
@@ -339,7 +343,8 @@ class Fit:
             raise ModelError(f"c_hat must be a positive number, not {c_hat!r}.")
         if c_hat > 1 and self._has_posterior:
             raise ModelError(
-                "c_hat widens the standard errors of a fit by 'mle' or 'map'. For a posterior, model the overdispersion."
+                "c_hat widens the standard errors of a fit by 'mle' or 'map'. For a posterior, "
+                "model the overdispersion."
             )
         return max(1.0, float(c_hat))
 
@@ -347,7 +352,8 @@ class Fit:
         failed = [finding.check for finding in self._findings if finding.failure]
         if failed:
             warn(
-                f"This answer comes from a fit that failed its checks ({', '.join(failed)}). See fit.diagnose()."
+                f"This answer comes from a fit that failed its checks ({', '.join(failed)}). See "
+                "fit.diagnose()."
             )
 
 

@@ -60,7 +60,7 @@ def leave_future_out(
 def refit_on_past(
     fit: Fit, years: int, horizon: int, seed: int | None
 ) -> Iterator[tuple[int, Fit, np.random.Generator]]:
-    """Yield each of the last observed years, a fit that ends `horizon` years earlier, and a stream."""
+    """Yield each of the last years, a fit that ends `horizon` years earlier, and a stream."""
     years, horizon = check_whole("years", years), check_whole("horizon", horizon)
     observed = np.array(fit.spec.observed_years())
     possible = [int(year) for year in observed if np.sum(observed <= year - horizon) >= _LEAST_PAST]
@@ -81,8 +81,8 @@ def refit_on_past(
         yield year, past, rng
     if failed:
         warn(
-            f"The refits ending in {', '.join(failed)} failed their checks; they are scored all the "
-            "same. Start from a fit with more draws or a higher target_accept."
+            f"The refits ending in {', '.join(failed)} failed their checks; they are scored all "
+            "the same. Start from a fit with more draws or a higher target_accept."
         )
 
 

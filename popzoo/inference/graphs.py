@@ -127,7 +127,9 @@ def _make(
 
 def _fixed_terms(free: list[Any], outputs: list[Any]) -> list[Any]:
     """Find the largest elementwise functions of the data alone, such as log-factorials."""
-    varying, costly, found = set(free), set(), {}
+    varying = set(free)
+    costly: set[Any] = set()
+    found: dict[Any, None] = {}
     for node in toposort(outputs):
         if not varying.isdisjoint(node.inputs) or not isinstance(node.op, Elemwise | DimShuffle):
             varying.update(node.outputs)
@@ -143,7 +145,7 @@ def _data_of(outputs: Sequence[Any], inputs: Sequence[Any]) -> list[Any]:
 
 
 def _own_array(value: Any) -> Any:
-    return np.require(value, requirements="CW") if isinstance(value, np.ndarray) else value
+    return np.require(value, requirements=["C", "W"]) if isinstance(value, np.ndarray) else value
 
 
 def _structure(inputs: Sequence[Any], outputs: Sequence[Any]) -> Hashable:

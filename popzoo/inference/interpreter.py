@@ -46,7 +46,7 @@ def interpret(inputs: Sequence[Any], outputs: Sequence[Any]) -> Callable[..., li
         program.append((_kernel(node), reads, [slot[v] for v in node.outputs], spent))
 
     def run(*values: Any) -> list[np.ndarray]:
-        memory = [*values, *blank[len(values) :]]
+        memory: list[Any] = [*values, *blank[len(values) :]]
         # Both branches of a switch are evaluated, so overflow in the unused one means nothing.
         with np.errstate(all="ignore"):
             for kernel, reads, writes, spent in program:

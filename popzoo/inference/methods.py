@@ -6,8 +6,6 @@ import dataclasses
 from functools import cache
 from typing import TYPE_CHECKING, Any
 
-import numpy as np
-
 from popzoo.inference.errors import ModelError, check_choice, check_probability, check_whole, warn
 from popzoo.inference.findings import Finding
 from popzoo.inference.progress import showing
@@ -100,7 +98,10 @@ def fit_quietly(spec: Specification, method: str, seed: int, **settings: Any) ->
         except CannotStart:
             if method == "nuts":
                 raise
-            reason = "NUTS cannot start, as the posterior's gradient is not finite at the starting values"
+            reason = (
+                "NUTS cannot start, as the posterior's gradient is not finite at the starting "
+                "values"
+            )
     note = Finding(
         "method",
         f"{reason.rstrip('.')}, so this fit uses the Laplace approximation.",

@@ -88,10 +88,10 @@ class Objective:
             likelihood, *parts = self._joint(self.space.split(thetas))
             return _or_minus_infinity(value + likelihood), gradient + _flatten(parts)
         for i, row in enumerate(outer):
-            likelihood, parts = self.marginal.value_and_gradient(self._unflatten(row[1:]))
-            value[i] += likelihood
-            if np.isfinite(likelihood):
-                flat = np.concatenate([np.ravel(parts[name]) for name in self.marginal.inputs])
+            own, by_input = self.marginal.value_and_gradient(self._unflatten(row[1:]))
+            value[i] += own
+            if np.isfinite(own):
+                flat = np.concatenate([np.ravel(by_input[name]) for name in self.marginal.inputs])
                 gradient[i] += slopes[i, :, 1:] @ flat
         return _or_minus_infinity(value), gradient
 

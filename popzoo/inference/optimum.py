@@ -1,4 +1,4 @@
-"""An optimum, examined: has it converged, and in which directions is it flat?"""
+"""An optimum, with whether it has converged and the directions in which it is flat."""
 
 from __future__ import annotations
 

@@ -178,7 +178,8 @@ def resolve_priors(
         sizes = {np.size(value) for value in prior.arguments.values()} - {1}
         if sizes and name in scalars:
             raise ModelError(
-                f"{name} is one number, so its prior takes one number for each argument, not {prior}."
+                f"{name} is one number, so its prior takes one number for each argument, not "
+                f"{prior}."
             )
         if prior != full[name]:
             _check(name, prior, supports.get(name, REAL), list(full))

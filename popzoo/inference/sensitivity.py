@@ -36,7 +36,8 @@ def sensitivity(fit: Fit) -> pd.DataFrame:
     usable = np.isfinite(log_prior + log_likelihood)
     if not usable.all():
         raise ModelError(
-            f"The likelihood cannot be evaluated at {np.sum(~usable)} draws, so they cannot be reweighted."
+            f"The likelihood cannot be evaluated at {np.sum(~usable)} draws, so they cannot be "
+            "reweighted."
         )
     # On a skewed scale a few far draws would decide the distance between two distributions.
     positive = (values > 0).all(axis=0)

@@ -93,7 +93,7 @@ class Space:
 
 
 def is_kept(name: str, size: float) -> bool:
-    """Tell whether a fit keeps a free variable: PyMC's own tools need all but bulky working space."""
+    """Tell whether a fit keeps a free variable: all but bulky working space."""
     return not name.startswith("_") or size <= 500
 
 

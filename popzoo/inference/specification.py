@@ -198,7 +198,7 @@ class Specification(metaclass=_Freezing):
         return self._for_mle().priors if "priors" in self.options else {}
 
     def _fast_model(self) -> pm.Model:
-        """Return `build`'s posterior and variables, in the form that optimisers evaluate fastest."""
+        """Return `build`'s posterior and variables, in the form that is fastest to optimise."""
         return self.build()
 
     def _tuned_settings(self, pilot: Callable[[], Fit]) -> Mapping[str, Any]:

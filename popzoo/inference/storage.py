@@ -193,7 +193,8 @@ def _check_match(
     if differences:
         raise ModelError(
             f"spec= is not the specification that {path} was fitted with: they differ in "
-            f"{' and '.join(differences)}. The file holds a {stored['family']} with {stored['options']}."
+            f"{' and '.join(differences)}. The file holds a {stored['family']} with "
+            f"{stored['options']}."
         )
 
 

@@ -117,8 +117,9 @@ class Wald:
             usable &= np.isfinite(values.reshape(_DRAWS, -1)).all(axis=1)
         if not usable.all():
             warn(
-                f"{np.sum(~usable)} of {_DRAWS:,} draws from the normal approximation fell where the "
-                "model cannot be evaluated, and are left out. Prefer method='laplace' or 'nuts'."
+                f"{np.sum(~usable)} of {_DRAWS:,} draws from the normal approximation fell where "
+                "the model cannot be evaluated, and are left out. Prefer method='laplace' or "
+                "'nuts'."
             )
         return objective.expand(thetas[usable], {name: v[usable] for name, v in latent.items()})
 

@@ -61,8 +61,9 @@ class Covariates:
         needed = slice(int(from_data), None)
         if np.any(rows[needed] < 0):
             raise DataError(
-                f"covariates= has no row for {years[needed][rows[needed] < 0][0]}. A year's covariates "
-                f"act on the step to the next year, so give {years[needed][0]} to {years[-1]}."
+                f"covariates= has no row for {years[needed][rows[needed] < 0][0]}. A year's "
+                f"covariates act on the step to the next year, so give {years[needed][0]} to "
+                f"{years[-1]}."
             )
         given = self._centred(table.iloc[rows[needed]]) if rows[needed].size else self.design[:0]
         return np.vstack([self.design[-1:], given]) if from_data else given

@@ -79,12 +79,14 @@ def largest_harvest(
     unharvested = risks(np.zeros(1))[0]
     if unharvested > risk:
         raise ModelError(
-            f"No harvest keeps the risk at {risk:.3g}: even with none, the probability of being below "
-            f"{minimum:g} is {unharvested:.3g}. The population cannot be harvested on these terms."
+            f"No harvest keeps the risk at {risk:.3g}: even with none, the probability of being "
+            f"below {minimum:g} is {unharvested:.3g}. The population cannot be harvested on these "
+            "terms."
         )
     if risk * projection.start.size < 20:
         warn(
-            f"A risk of {risk:g} rests on fewer than 20 of the {projection.start.size:,} draws. Refit with more draws."
+            f"A risk of {risk:g} rests on fewer than 20 of the {projection.start.size:,} draws. "
+            "Refit with more draws."
         )
     low, high = 0.0, 1.0 if kind == "share" else float(np.median(projection.start)) / 4
     while risks(np.array([high]))[0] <= risk:

@@ -68,7 +68,8 @@ class Diffusion:
         t = np.asarray(years, float)
         if not (threshold > 0 and start > 0 and np.all(t > 0)):
             raise ModelError(
-                "The diffusion estimate needs a threshold, a start and years that are all above zero."
+                "The diffusion estimate needs a threshold, a start and years that are all above "
+                "zero."
             )
         distance = np.log(start / threshold)
         if distance <= 0 or self.sigma2 == 0:

@@ -45,7 +45,8 @@ def on_priors(spec: PVA, draws: xr.Dataset) -> list[Finding]:
             Finding(
                 "absurd_prior",
                 f"The priors are absurd: {tiny:.1%} of the first-year populations are under a "
-                f"millionth of the smallest count, and {np.mean(abundance[:, 0] == 0):.1%} underflow to zero.",
+                f"millionth of the smallest count, and {np.mean(abundance[:, 0] == 0):.1%} "
+                "underflow to zero.",
                 "Give initial_abundance a lognormal prior, as the default does.",
             )
         )

@@ -129,7 +129,7 @@ def crps(value: float, draws: np.ndarray) -> float:
 def _random_walk(
     past: pd.Series, year: int, value: float, discrete: bool
 ) -> tuple[np.ndarray, float]:
-    """Forecast the last count, with the spread of past changes: return quantiles and a log score."""
+    """Forecast the last count with past changes' spread: return quantiles and a log score."""
     shift = 0.5 if discrete else 0.0
     logs = np.log(past.to_numpy() + shift)
     variance = np.mean(np.diff(logs) ** 2 / np.diff(past.index)) * (year - past.index[-1])

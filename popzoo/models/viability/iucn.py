@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import numbers
+from itertools import islice
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -47,20 +48,22 @@ def categories(
     now = abundance[:, -1]
     if check_abundance("extinct_below", extinct_below) >= np.median(now):
         raise ModelError(
-            f"The population ({np.median(now):.3g}) is already under extinct_below={extinct_below:g}. "
-            "If the series is a density or an index, give that threshold in its unit."
+            f"The population ({np.median(now):.3g}) is already under "
+            f"extinct_below={extinct_below:g}. If the series is a density or an index, give that "
+            "threshold in its unit."
         )
     if past < abundance.shape[1]:
         before = 1 - now / abundance[:, -1 - past]
     else:
         warn(
-            f"Criterion A2 looks back {past} years, but the data cover {abundance.shape[1] - 1}, so its rows are NaN."
+            f"Criterion A2 looks back {past} years, but the data cover {abundance.shape[1] - 1}, "
+            "so its rows are NaN."
         )
         before = np.full(now.size, np.nan)
 
     # One scenario serves both criteria, so it spans criterion E's hundred years.
     paths = Projection(spec, draws, LONGEST, rng, **scenario).run()
-    ahead = 1 - np.exp([log_n for year, log_n in enumerate(paths, 1) if year == future[0]][0]) / now
+    ahead = 1 - np.exp(next(islice(paths, future[0] - 1, None))) / now
     risks = _extinction_risks(spec, draws, future, extinct_below, rng, scenario)
 
     tables = {

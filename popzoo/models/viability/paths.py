@@ -14,7 +14,7 @@ _CEILING = 600.0
 
 
 def advance(
-    form: Form, p: Parameters, log_n: np.ndarray, now: Conditions, noise: np.ndarray
+    form: Form, p: Parameters, log_n: np.ndarray, now: Conditions, noise: np.ndarray | float
 ) -> np.ndarray:
     """Return next year's log abundance."""
     with np.errstate(all="ignore"):
@@ -34,5 +34,5 @@ def walk(
 ) -> Iterator[np.ndarray]:
     """Yield each later year's log abundance. Draws are the last axis; others share their noise."""
     for i in range(steps):
-        log_n = advance(form, p, log_n, schedule(i, log_n), rng.standard_normal(log_n.shape[-1]))
+        log_n = advance(form, p, log_n, schedule(i, log_n), rng.standard_normal(log_n.shape[-1:]))
         yield log_n

@@ -63,15 +63,16 @@ def as_policy(harvest: Any, years: np.ndarray) -> Policy:
         absent = [int(year) for year in years[:-1] if year not in harvest]
         if absent:
             raise ModelError(
-                f"harvest= has no number for {absent[0]}. Give every year from {years[0]} to {years[-2]}."
+                f"harvest= has no number for {absent[0]}. Give every year from {years[0]} to "
+                f"{years[-2]}."
             )
         harvest = [harvest[year] for year in years[:-1]] + [0]
     quotas = check_quotas(harvest)
     # The last year's harvest follows the last count, so it may be left out.
     if quotas.ndim > 1 or (quotas.ndim == 1 and quotas.size not in (years.size - 1, years.size)):
         raise ModelError(
-            f"harvest= has {quotas.size} numbers, but the forecast has {years.size} years. Give one "
-            f"for each year from {years[0]} to {years[-1]}, or a single number."
+            f"harvest= has {quotas.size} numbers, but the forecast has {years.size} years. Give "
+            f"one for each year from {years[0]} to {years[-1]}, or a single number."
         )
     return lambda abundance, year: quotas if quotas.ndim == 0 else quotas[year - years[0]]
 

@@ -48,7 +48,8 @@ class Projection:
         if harvest is None and self._form.harvest is not None:
             taken = self._spec._series.harvest[-1]
             self.notes.append(
-                f"Nothing is harvested after the {taken:g} of {self.years[0] - 1}. Give harvest= for a scenario."
+                f"Nothing is harvested after the {taken:g} of {self.years[0] - 1}. Give harvest= "
+                "for a scenario."
             )
         policy = as_policy(0 if harvest is None else harvest, self.years)
         if harvest is not None and (
@@ -119,7 +120,8 @@ class Projection:
         listed = np.atleast_1d(list(braking) if isinstance(braking, set) else braking)
         if listed.size and (listed.dtype.kind not in "iuf" or not np.isin(listed, starts).any()):
             raise ModelError(
-                f"braking= is True, False, or years from {starts[0]} to {starts[-1]}; got {braking!r}."
+                f"braking= is True, False, or years from {starts[0]} to {starts[-1]}; got "
+                f"{braking!r}."
             )
         return np.isin(starts, listed).astype(float)
 
@@ -134,7 +136,8 @@ class Projection:
         if future is not None:
             return covariates.future(future, self._spec._options["year"], self.years - 1) @ slopes.T
         self.notes.append(
-            "Future covariates are those of past years, picked at random. Give covariates= for a scenario."
+            "Future covariates are those of past years, picked at random. Give covariates= for a "
+            "scenario."
         )
         past = covariates.design @ slopes.T
         known = np.flatnonzero(~np.isnan(past[:, 0]))

@@ -89,7 +89,10 @@ def read_series(
             values < 0,
             "A harvest cannot be negative; write 0 if nothing was taken.",
         )
-        advice = "The harvest must be known in every year: write 0 if nothing was taken, or your best estimate."
+        advice = (
+            "The harvest must be known in every year: write 0 if nothing was taken, or your best "
+            "estimate."
+        )
         columns.refuse(table, harvest, np.isnan(values) & (years >= first), advice)
         require_rows(span, row, harvest, advice)
         taken = by_year(values)
@@ -131,8 +134,8 @@ def _counts(table: pd.DataFrame, column: str, observation: str) -> np.ndarray:
     n = np.count_nonzero(~np.isnan(counts))
     if n < MIN_COUNTS:
         raise DataError(
-            f"{column} has a value in only {n} year{'' if n == 1 else 's'}, too few to tell a trend from "
-            f"noise. Give at least {MIN_COUNTS} years; ten or more are advisable."
+            f"{column} has a value in only {n} year{'' if n == 1 else 's'}, too few to tell a "
+            f"trend from noise. Give at least {MIN_COUNTS} years; ten or more are advisable."
         )
     if not np.any(counts > 0):
         raise DataError(
@@ -147,7 +150,10 @@ def _log_errors(
     def positive(name: str, argument: str) -> np.ndarray:
         column = columns.find_column(table, name, argument)
         values = columns.numbers(table, column, missing=True)
-        advice = f"Every estimate needs a value above zero here. Fill it in, or leave {argument}= out to estimate one error for all years."
+        advice = (
+            f"Every estimate needs a value above zero here. Fill it in, or leave {argument}= out "
+            "to estimate one error for all years."
+        )
         columns.refuse(table, column, ~(values > 0) & ~np.isnan(counts), advice)
         return np.where(np.isnan(counts), np.nan, values)
 

@@ -164,6 +164,7 @@ def _check_parameters(spec: PVA, given: dict[str, Any]) -> dict[str, np.ndarray]
         )
         if not np.all(allowed & np.isfinite(value)):
             raise ModelError(
-                f"{name} cannot be {given[name]!r}: it must be finite, and a size, rate or spread is positive."
+                f"{name} cannot be {given[name]!r}: it must be finite, and a size, rate or spread "
+                "is positive."
             )
     return p

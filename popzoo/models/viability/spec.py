@@ -46,8 +46,8 @@ class PVA(Specification):
     se : str, optional
         The column of each estimate's standard error, in the count's unit. Needs
         ``observation="lognormal"``.
-    growth : {"exponential", "theta_logistic", "ricker", "gompertz", "threshold"}, default "exponential"
-        ``"threshold"`` is braking that starts at an estimated point: see `threshold`.
+    growth : {"exponential", "theta_logistic", "ricker", "gompertz", "threshold"}
+        Exponential by default. ``"threshold"`` is braking that starts at an estimated point.
     observation : {"negbin", "poisson", "lognormal"}, default "negbin"
         Lognormal is for positive estimates, densities and indices.
     braking : iterable of int, optional
@@ -298,7 +298,10 @@ class PVA(Specification):
             f"{form.observation} counts" + " of known error" * form.known_error,
             self._options["index_factor"] != 1 and f"index factor {self._options['index_factor']}",
         ]
-        return f"PVA: {', '.join(map(str, filter(None, terms)))}\n{series.seen.size} counts, {series.year[0]} to {series.year[-1]}"
+        return (
+            f"PVA: {', '.join(map(str, filter(None, terms)))}\n{series.seen.size} counts, "
+            f"{series.year[0]} to {series.year[-1]}"
+        )
 
     def _fit_class(self) -> type[Fit]:
         from popzoo.models.viability.fit import PVAFit
@@ -381,7 +384,8 @@ def _check_factor(factor: Any) -> float | Prior:
         ]
     if not isinstance(factor, numbers.Real) or not 0 < float(factor) < np.inf:
         raise ModelError(
-            f"index_factor must be a positive number, or a pz.Prior if it is uncertain; got {factor!r}."
+            "index_factor must be a positive number, or a pz.Prior if it is uncertain; got "
+            f"{factor!r}."
         )
     return float(factor)
 
@@ -401,11 +405,10 @@ def _form(options: Mapping[str, Any]) -> Form:
         "Give se= or interval=, not both.": options["se"] is not None and interval is not None,
         "interval= names two columns, as in ('lower', 'upper').": interval is not None
         and not (isinstance(interval, list) and len(interval) == 2),
-        "braking= goes with growth='exponential'. To estimate when braking starts, use growth='threshold' alone.": options[
-            "braking"
-        ]
-        is not None
-        and growth != "exponential",
+        (
+            "braking= goes with growth='exponential'. To estimate when braking starts, use "
+            "growth='threshold' alone."
+        ): options["braking"] is not None and growth != "exponential",
         "threshold= goes with growth='threshold'.": options["threshold"] is not None
         and growth != "threshold",
         "harvest_timing= needs a harvest= column.": options["harvest_timing"] != "before"

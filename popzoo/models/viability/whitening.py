@@ -26,7 +26,7 @@ _NOISE_WEIGHT = 1.5
 
 
 def is_unbounded(prior: Prior) -> bool:
-    """Tell whether a prior allows every positive value. A bound would be a wall in new variables."""
+    """Tell whether a prior allows every positive value. A bound would become a wall."""
     return prior.support[0] <= 0 and prior.support[1] == np.inf
 
 
@@ -100,7 +100,8 @@ def states(
     form, series = spec._form, spec._series
     n, seen = series.year.size, series.seen
     extra = "cv_observation" in p
-    basis = shared(_basis(spec, path, variance + 0.01 * extra, start))
+    vectors = _basis(spec, path, variance + 0.01 * extra, start)
+    basis = shared(vectors)
 
     # The counts' precision and pull, and the process's, linearised around the rough path.
     centre = shared(path) + log_factor
@@ -123,10 +124,8 @@ def states(
     first = pm.Deterministic("initial_abundance", pt.exp(log_n[0]))
     pm.Deterministic("log_abundance", log_n[1:], dims="later_year")
     first_density = pm.logp(spec.priors["initial_abundance"]._variable(), first) + log_n[0]
-    pm.Potential(
-        "_states",
-        first_density + process_density(pt, form, p, now, log_n) - pt.log(curvature).sum() / 2,
-    )
+    log_jacobian = shared(np.linalg.slogdet(vectors)[1]) - pt.log(curvature).sum() / 2
+    pm.Potential("_states", first_density + process_density(pt, form, p, now, log_n) + log_jacobian)
     return log_n
 
 
