@@ -9,8 +9,8 @@ import pandas as pd
 
 from popzoo.inference.errors import check_whole
 from popzoo.inference.findings import Finding
-from popzoo.inference.forecast import show_number
 from popzoo.inference.seeds import generator
+from popzoo.report.words import show_number
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -19,6 +19,7 @@ if TYPE_CHECKING:
     from popzoo.inference.specification import Specification
 
 _SURPRISING = 0.01
+_ALIKE = "The real data look like the simulated ones."
 
 
 class Check:
@@ -81,11 +82,18 @@ class Check:
         return ax.figure
 
     def __repr__(self) -> str:
-        head = f"{self.replicated.sizes['draw']:,} data sets simulated from the {self._kind}"
-        verdict = [f"- {f}" for f in self.findings] or [
-            "The real data look like the simulated ones."
-        ]
-        return "\n".join([head, self.summary().to_string(float_format=show_number), *verdict])
+        verdict = [f"- {f}" for f in self.findings] or [_ALIKE]
+        return "\n".join([self._heading, self.summary().to_string(float_format=show_number), *verdict])
+
+    def _repr_html_(self) -> str:
+        from popzoo.report.html import card
+
+        verdict = "" if self.findings else _ALIKE
+        return card(self._heading, table=self.summary(), verdict=verdict, findings=self.findings)
+
+    @property
+    def _heading(self) -> str:
+        return f"{self.replicated.sizes['draw']:,} data sets simulated from the {self._kind}"
 
     def _surprises(self) -> list[Finding]:
         findings = []

@@ -51,8 +51,18 @@ class Diagnosis:
     def __iter__(self) -> Iterator[Finding]:
         return iter(self.findings)
 
+    @property
+    def _verdict(self) -> str:
+        return "No check failed." if self.ok else "These numbers cannot be trusted yet."
+
+    def _repr_html_(self) -> str:
+        from popzoo.report.html import card
+
+        shown = ", ".join(f"{name} {value:.4g}" for name, value in self.measures.items())
+        return card(f"{self._verdict}\n{shown}", findings=self)
+
     def __repr__(self) -> str:
-        lines = ["No check failed." if self.ok else "These numbers cannot be trusted yet."]
+        lines = [self._verdict]
         if self.measures:
             shown = (f"{name} {value:.4g}" for name, value in self.measures.items())
             lines.append("  " + ", ".join(shown))

@@ -22,6 +22,7 @@ if TYPE_CHECKING:
     from popzoo.inference.objective import Objective
     from popzoo.inference.specification import Specification
     from popzoo.inference.wald import Wald
+    from popzoo.report.story import Story
 
 MAX_FORECAST_YEARS = 1000
 
@@ -296,6 +297,17 @@ class Fit:
             f"{self.seed}.\n\n{table}\n\n{self.diagnose()}"
         )
 
+    def _repr_html_(self) -> str:
+        from popzoo.report.html import card
+
+        diagnosis = self.diagnose()
+        return card(
+            f"{self.spec._describe()}\nFitted by {self.method}, seed {self.seed}; 95% intervals.",
+            table=self.summary(),
+            verdict=diagnosis._verdict,
+            findings=diagnosis,
+        )
+
     def __getstate__(self) -> dict[str, Any]:
         # Compiled functions do not travel between processes, and are remade on demand.
         return {k: v for k, v in vars(self).items() if k != "_wald"} | {"_objective": None}
@@ -348,13 +360,21 @@ class Fit:
             )
         return max(1.0, float(c_hat))
 
+    def _story(self) -> Story:
+        """Return the finding in plain words, and the tables and figures of the report."""
+        from popzoo.inference.reporting import general_story
+
+        return general_story(self)
+
+    def _failure_warning(self) -> str:
+        failed = ", ".join(finding.check for finding in self._findings if finding.failure)
+        return failed and (
+            f"This answer comes from a fit that failed its checks ({failed}). See fit.diagnose()."
+        )
+
     def _warn_if_failed(self) -> None:
-        failed = [finding.check for finding in self._findings if finding.failure]
-        if failed:
-            warn(
-                f"This answer comes from a fit that failed its checks ({', '.join(failed)}). See "
-                "fit.diagnose()."
-            )
+        if message := self._failure_warning():
+            warn(message)
 
 
 class _OnlyForMle(ModelError, AttributeError):

@@ -8,6 +8,7 @@ import pandas as pd
 import xarray as xr
 
 from popzoo.inference.errors import ModelError, check_probability
+from popzoo.report.words import show_number
 
 
 class Forecast:
@@ -77,10 +78,11 @@ class Forecast:
         table = self.summary().to_string(float_format=show_number, max_rows=60)
         return "\n".join([f"Forecast: {self.label}, with 95% intervals", table, *self.notes])
 
+    def _repr_html_(self) -> str:
+        from popzoo.report.html import card
 
-def show_number(x: float) -> str:
-    """Write a number to four figures, without an exponent while it can be read."""
-    return f"{x:,.0f}" if 1000 <= abs(x) < 1e12 else f"{x:.4g}"
+        heading = f"Forecast: {self.label}, with 95% intervals"
+        return card(heading, table=self.summary(), notes=self.notes)
 
 
 def _total(values: xr.DataArray) -> xr.DataArray:

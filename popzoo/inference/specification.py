@@ -173,6 +173,15 @@ class Specification(metaclass=_Freezing):
             lines += ["Priors", *(f"  {name} ~ {prior}" for name, prior in self.priors.items())]
         return "\n".join(lines)
 
+    def _repr_html_(self) -> str:
+        from popzoo.report.html import card
+
+        priors = pd.DataFrame(
+            {"prior": list(map(repr, self.priors.values()))},
+            pd.Index(self.priors, name="parameter"),
+        )
+        return card(self._describe(), table=priors if len(priors) else None)
+
     # Private hooks for the package's own families
 
     def _describe(self) -> str:

@@ -37,6 +37,8 @@ class Story:
         What the model assumes, in plain words.
     results, checks : sequence of Table and Figure
         What follows the finding, and what joins the general checks.
+    cautions : sequence of str
+        Doubts that the fit's own diagnosis does not hold.
     meanings : mapping
         What each parameter means, with its unit.
     """
@@ -46,4 +48,5 @@ class Story:
     model: str = ""
     results: Sequence[Table | Figure] = ()
     checks: Sequence[Table | Figure] = ()
+    cautions: Sequence[str] = ()
     meanings: Mapping[str, str] = field(default_factory=dict)

@@ -17,6 +17,7 @@ if TYPE_CHECKING:
     from popzoo.models.viability.forecast import PVAForecast
     from popzoo.models.viability.hindcast import Hindcast
     from popzoo.models.viability.spec import PVA
+    from popzoo.report.story import Story
 
 
 class PVAFit(Fit):
@@ -214,6 +215,11 @@ class PVAFit(Fit):
         from popzoo.models.viability.hindcast import hindcast
 
         return hindcast(self, years, horizon, seed)
+
+    def _story(self) -> Story:
+        from popzoo.models.viability.report import story
+
+        return story(self)
 
     def _projection(self, years: int, seed: int | None, scenario: dict[str, Any]) -> Projection:
         years = check_whole(

@@ -1,0 +1,117 @@
+"""``popzoo fit`` and ``popzoo report``."""
+
+import dataclasses
+import inspect
+import textwrap
+from argparse import Namespace
+from pathlib import Path
+from typing import Any
+
+import popzoo as pz
+from popzoo.cli import output
+from popzoo.cli.models import given, read_table, specify
+from popzoo.cli.options import FITTING, LEVEL, Option, number, switch
+from popzoo.cli.values import UsageError
+
+SUMMARY = (
+    LEVEL,
+    number("c_hat", "overdispersion, which widens the intervals of mle and map"),
+    switch("profile", "profile intervals, for mle and map"),
+)
+TITLE = Option("title", "TEXT", "the report's heading")
+
+
+def run(arguments: Namespace) -> bool:
+    """Fit a file, and return whether the fit passed its checks."""
+    settings, summary = given(arguments, FITTING), _summary_keywords(arguments)
+    output.check_figure(arguments.figure)
+    if arguments.title is not None and arguments.report is None:
+        raise UsageError("--title is the heading of a report. Add --report FILE.html.")
+    spec = specify(arguments, read_table(arguments))
+    answer = getattr(spec._fit_class(), arguments.answer.replace("-", "_"))
+    if unknown := sorted(summary.keys() - inspect.signature(answer).parameters.keys()):
+        flag = unknown[0].replace("interval", "profile").replace("_", "-")
+        raise UsageError(f"--{flag} does not apply to --answer {arguments.answer}.")
+
+    fit = pz.fit(spec, **settings)
+    if arguments.save is not None:
+        fit.save(arguments.save)
+    heading = _heading(fit, summary) if output.chosen_format(arguments) == "table" else ""
+    output.write(arguments, answer(fit, **summary), facts(fit), heading)
+    if arguments.figure is not None:
+        output.save_figure(fit.plot(), arguments.figure)
+    if arguments.report is not None:
+        fit.report(arguments.report, title=arguments.title)
+    if "seed" not in settings and fit._has_posterior and not heading:
+        arguments.say(f"To repeat this fit, add --seed {fit.seed}.")
+    return fit.diagnose().ok
+
+
+def report(arguments: Namespace) -> bool:
+    """Write a saved fit's page."""
+    path = arguments.output = arguments.output or f"{Path(arguments.file).stem}.html"
+    output.check_paths([arguments.file], [path])
+    fit = load(arguments.file)
+    fit.report(path, title=arguments.title)
+    arguments.say(f"The report is in {path}.")
+    return fit.diagnose().ok
+
+
+def load(path: str) -> Any:
+    """Open a saved fit."""
+    if Path(path).suffix.lower() in (".csv", ".tsv", ".txt", ".xlsx", ".parquet", ".pao", ".inp"):
+        raise UsageError(
+            f"This command takes a saved fit, and {path} is a table. First run: "
+            f"popzoo fit FAMILY {path} --save fit.nc"
+        )
+    return pz.load(path)
+
+
+def facts(fit: Any) -> dict[str, Any]:
+    """Return what JSON says of a fit, beside the rows."""
+    diagnosis = fit.diagnose()
+    likelihood = (
+        {"log_likelihood": fit.log_likelihood, "aic": fit.aic} if fit.method == "mle" else {}
+    )
+    return {
+        "model": type(fit.spec).__name__,
+        "method": fit.method,
+        "seed": fit.seed,
+        **likelihood,
+        "ok": diagnosis.ok,
+        "findings": [dataclasses.asdict(finding) for finding in diagnosis],
+        "measures": diagnosis.measures,
+    }
+
+
+def _summary_keywords(arguments: Namespace) -> dict[str, Any]:
+    from popzoo.inference.errors import check_probability
+
+    keywords = given(arguments, SUMMARY)
+    check_probability("--level", keywords.get("level", 0.95))
+    if keywords.pop("profile", False):
+        keywords["interval"] = "profile"
+    if keywords.keys() - {"level"} and arguments.method not in ("mle", "map"):
+        raise UsageError("--profile and --c-hat go with --method mle or --method map.")
+    return keywords
+
+
+def _heading(fit: Any, summary: dict[str, Any]) -> str:
+    from popzoo.inference.errors import warn
+    from popzoo.inference.reporting import FAILED, tell
+
+    paragraphs = [] if fit.diagnose().ok else [FAILED]
+    # The words quote plain 95% intervals, which would contradict a table of other ones.
+    if not summary:
+        story, doubts = tell(fit)
+        paragraphs += filter(None, story.finding)
+        for doubt in doubts:
+            warn(doubt)
+    likelihood = ""
+    if fit.method == "mle":
+        likelihood = f" Log-likelihood {fit.log_likelihood:,.2f}, AIC {fit.aic:,.2f}."
+    method = (
+        f"Fitted by {fit.method}, seed {fit.seed}; {100 * summary.get('level', 0.95):g}% intervals."
+    )
+    model = f"{fit.spec._describe()}\n{method}{likelihood}"
+    return "\n\n".join([*(textwrap.fill(text, 90) for text in paragraphs), model])

@@ -1,0 +1,127 @@
+"""The commands and their help."""
+
+import re
+from argparse import SUPPRESS, ArgumentParser
+from collections.abc import Callable, Iterable
+from typing import Any
+
+from popzoo import __version__
+from popzoo.cli import demo, fit, forecast, values
+from popzoo.cli.options import CENSUS, FAMILIES, FITTING, LEVEL, PRIORS, READING, Option
+from popzoo.cli.output import FORMATS
+
+_EXITS = (
+    "Results go to standard output, and messages to standard error. Exit codes: 0 done; 2 bad "
+    "input; 3 results written, but a fit failed its checks; 130 interrupted; 1 a fault in popzoo."
+)
+
+
+class _Parser(ArgumentParser):
+    """A parser with no abbreviations, which a new option would break, and with short errors."""
+
+    def __init__(self, **keywords: Any) -> None:
+        super().__init__(allow_abbrev=False, **keywords)
+        self.set_defaults(parser=self)
+        # Lets --region -10,5,40,50 and --missing -9,-99 through as values.
+        self._negative_number_matcher = re.compile(r"-\.?\d")
+
+    def error(self, message: str) -> Any:
+        raise values.UsageError(f"{message}\nSee: {self.prog} --help")
+
+
+def build() -> ArgumentParser:
+    """Return the parser of the whole command line."""
+    parser = _Parser(prog="popzoo", description="Bayesian population models.", epilog=_EXITS)
+    parser.add_argument("--version", action="version", version=f"popzoo {__version__}")
+    commands = parser.add_subparsers(title="commands", metavar="COMMAND", required=True)
+
+    one = _command(commands, "demo", "fit the French wolves and forecast 15 years", demo.run)
+    one.add_argument("--output", default="wolves.png", help="the figure (default: wolves.png)")
+    one.add_argument("--seed", type=int, default=1, help="fixes every draw (default: 1)")
+
+    for name, one in _families(commands, "fit", "fit a model to a file", fit.run):
+        _add(one, "fitting", FITTING)
+        results = _results(one, fit.SUMMARY, figure=True)
+        answers = ["summary", *FAMILIES[name].answers]
+        results.add_argument(
+            "--answer",
+            default="summary",
+            choices=answers,
+            type=lambda text: text.replace("-", "_"),
+            metavar="NAME",
+            help=f"the table to write: summary (default), {', '.join(answers[1:])}",
+        )
+        results.add_argument("--save", metavar="FILE.nc", help="keep the fit, to forecast from")
+        results.add_argument("--report", metavar="FILE.html", help="write the report too")
+        _add_option(results, fit.TITLE)
+
+    one = _command(commands, "forecast", "carry a saved fit forward", forecast.run)
+    one.add_argument("file", metavar="FIT.nc", help="written by popzoo fit --save")
+    _add(one, "forecast", forecast.GENERAL)
+    for name, options in forecast.SCENARIOS.items():
+        _add(one, f"for {name}", options)
+    _results(one, [LEVEL], figure=True)
+
+    one = _command(commands, "report", "write a saved fit as one HTML page", fit.report)
+    one.add_argument("file", metavar="FIT.nc", help="written by popzoo fit --save")
+    one.add_argument("-o", "--output", metavar="FILE.html", help="default: the fit's name, here")
+    _add_option(one, fit.TITLE)
+    return parser
+
+
+def _command(commands: Any, name: str, help: str, run: Callable[..., bool]) -> Any:
+    parser = commands.add_parser(
+        name, help=help, description=f"{help[0].upper()}{help[1:]}.", epilog=_EXITS
+    )
+    parser.set_defaults(run=run)
+    parser.add_argument("-q", "--quiet", action="store_true", help="show no progress")
+    return parser
+
+
+def _families(
+    commands: Any,
+    command: str,
+    help: str,
+    run: Callable[..., bool],
+    names: Iterable[str] = FAMILIES,
+) -> Iterable[tuple[str, Any]]:
+    """Add a command that takes a family and a file, and yield each family's parser."""
+    parent = commands.add_parser(command, help=help, description=f"{help[0].upper()}{help[1:]}.")
+    families = parent.add_subparsers(title="families", metavar="FAMILY", required=True)
+    for name in names:
+        parser = _command(families, name, FAMILIES[name].help, run)
+        parser.usage = "%(prog)s FILE [options]"
+        parser.set_defaults(model=name)
+        parser.add_argument("file", metavar="FILE", help="CSV, TSV, xlsx, Parquet, .pao or .inp")
+        _add(parser, "the model", [*FAMILIES[name].options, PRIORS])
+        if name == "usher":
+            _add(parser, "from a census, with --bounds", CENSUS)
+        yield name, parser
+        _add(parser, "reading the file (rarely needed)", READING)
+
+
+def _results(parser: Any, options: Iterable[Option], *, figure: bool = False) -> Any:
+    group = _add(parser, "results", options)
+    group.add_argument("--format", choices=FORMATS, help="default: table, or as --output ends")
+    group.add_argument("-o", "--output", metavar="FILE", help="default: standard output")
+    if figure:
+        group.add_argument("--figure", metavar="FILE.png", help="draw the main figure too")
+    return group
+
+
+def _add(parser: Any, title: str, options: Iterable[Option]) -> Any:
+    group = parser.add_argument_group(title)
+    for option in options:
+        _add_option(group, option)
+    return group
+
+
+def _add_option(group: Any, option: Option) -> None:
+    shape: dict[str, Any] = {"dest": option.name, "metavar": option.metavar}
+    if option.many:
+        shape |= {"nargs": "+", "action": "extend"}
+    elif option.read is values.truth:
+        shape |= {"nargs": "?", "const": "true"}
+    group.add_argument(option.flag, help=option.help.replace("%", "%%"), **shape)
+    if "_" in option.name:  # Python's own spelling works too.
+        group.add_argument(f"--{option.name}", help=SUPPRESS, **shape)
