@@ -65,7 +65,12 @@ class Detections:
         values, index = self._pool(name)
         if index.shape[1:] == (1, 1):
             return name not in ("season", "visit")
-        return not _collapse(_codes(values, index), index, (1, 2))[1].any()
+        # In a large table, the first few sites nearly always settle it.
+        for some in (index[:100], index):
+            cells = values.array.take(some.ravel(), allow_fill=True)
+            if _collapse(pd.factorize(cells)[0].reshape(some.shape), some, (1, 2))[1].any():
+                return False
+        return True
 
     def name(self, site: int, season: int | None = None, visit: int | None = None) -> str:
         """Name a site, a season there or a visit, from their positions."""

@@ -6,6 +6,7 @@ import re
 from collections.abc import Sequence
 from os import PathLike
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -64,7 +65,7 @@ def read_pao(path: str | PathLike[str], *, encoding: str | None = None) -> pd.Da
     suffixes = _suffixes(lines.seasons(surveys), surveys, lines.name)
     names = lines.rest()[1 : sites + 1]  # After the title. Some files name only a few sites.
     named = len(set(names)) == sites and not any(re.fullmatch(r"\d+-\d+", n) for n in names)
-    columns = list(by_site)
+    columns: list[tuple[str, Any]] = list(by_site)
     for name, matrix in [("y", results), *by_survey]:
         # Obs1 and visit 2 give Obs1_2, where Obs12 would be visit 12 of Obs.
         joint = "_" if name[-1].isdigit() and not suffixes[0].startswith("_") else ""

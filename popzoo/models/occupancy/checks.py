@@ -198,7 +198,7 @@ def statistics(y: xr.DataArray, counts: bool, removal: bool) -> dict[str, np.nda
     values = y.values if "season" in y.dims else y.values[:, :, None]
     made, hits = (~np.isnan(values)).sum(axis=-1), (values > 0).sum(axis=-1)
     surveyed, seen = made > 0, hits > 0
-    found = {
+    found: dict[str, np.ndarray] = {
         "share of sites with a detection": seen.sum(axis=(1, 2)) / surveyed.sum(axis=(1, 2)),
         "share of visits with a detection": hits.sum(axis=(1, 2)) / made.sum(axis=(1, 2)),
     }

@@ -161,7 +161,7 @@ def _chi_square(
     mixture = kernel.mixture(eta)  # type: ignore[attr-defined]
     statistic = np.zeros((len(y), y.shape[2]))
     for cohort in cohorts:
-        _, observed, expected = _frequencies(*mixture, y, cohort)
+        _, observed, expected = _frequencies(mixture, y, cohort)
         # Histories that did not occur add their expectation, and all expectations sum to the
         # number of sites. So the 2^J histories need never be listed.
         statistic[:, cohort[0]] += (observed**2 / expected).sum(axis=1) - len(cohort[1])
@@ -169,10 +169,10 @@ def _chi_square(
 
 
 def _frequencies(
-    weights: np.ndarray, log_miss: np.ndarray, y: np.ndarray, cohort: Cohort
+    mixture: tuple[np.ndarray, np.ndarray], y: np.ndarray, cohort: Cohort
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Return each sample's distinct histories in a cohort, and the sites observed and expected."""
-    season, sites, visits = cohort
+    (season, sites, visits), (weights, log_miss) = cohort, mixture
     histories, observed = _distinct(y[:, sites, season][..., visits])
     weights = weights[:, sites, season].reshape(len(y), 1, -1)
     log_miss = log_miss[:, sites, season][..., visits].reshape(len(y), weights.shape[-1], -1)
@@ -207,7 +207,7 @@ def _histories(
     mixture, rows = kernel.mixture(eta), []  # type: ignore[attr-defined]
     for cohort in cohorts:
         season, sites, visits = cohort
-        histories, observed, expected = (a[0] for a in _frequencies(*mixture, y, cohort))
+        histories, observed, expected = (a[0] for a in _frequencies(mixture, y, cohort))
         marks = np.full((len(histories), len(visits)), "-")
         marks[:, visits] = np.where(np.isnan(histories), "-", np.where(histories == 1, "1", "0"))
         label = (seasons[season], "".join(np.where(visits, "x", "-")))

@@ -41,7 +41,8 @@ def build_model(
         for name, predictor in survey.predictors.items():
             design = survey.designs[name]
             design = design.reshape(*shape) if name == "detection" else design
-            inputs[name] = _linear(predictor, design, priors, start.get(name))
+            _add_variables(predictor, priors, start.get(name))
+            inputs[name] = _linear(design)
         inputs["made"] = pm.Data("_made", 1.0 * ~np.isnan(y), dims=dims)
         cores = [_core(name, value.ndim) for name, value in inputs.items()]
         if isinstance(kernel, AbundanceKernel):
@@ -65,14 +66,15 @@ def build_fast_model(
 ) -> pm.Model:
     """Return the same posterior, with the likelihood left to NumPy."""
     with pm.Model() as model:
-        eta = [
-            _linear(predictor, survey.designs[name], priors, start.get(name))
-            for name, predictor in survey.predictors.items()
-        ]
+        terms = []
+        for name, predictor in survey.predictors.items():
+            _add_variables(predictor, priors, start.get(name))
+            terms += [(name, *term) for term in _terms(survey.designs[name])]
+        owners, vectors, matrices = zip(*terms, strict=True)
+        offsets = [pm.Data(f"_{n}_offset", design.offset) for n, design in survey.designs.items()]
         data = [pm.Data(f"_{name}", array) for name, array in likelihood.data.items()]
-        ranks = tuple((name, e.ndim) for name, e in zip(survey.predictors, eta, strict=True))
-        op = KernelOp(likelihood.kernel, ranks, tuple(likelihood.data))
-        pm.Potential("_likelihood", op(*eta, *data, return_list=True)[0])
+        op = KernelOp(likelihood.kernel, tuple(survey.designs), owners, tuple(likelihood.data))
+        pm.Potential("_likelihood", op(*vectors, *matrices, *offsets, *data, return_list=True)[0])
     return model
 
 
@@ -83,11 +85,9 @@ def _core(name: str, ndim: int) -> str:
     return "()" if ndim == 1 else "(t)" if name == "occupancy" else "(s)"
 
 
-def _linear(predictor: Predictor, design: Design, priors: Mapping[str, Prior], start: Any) -> Any:
-    """Add one formula's variables to the model in context, and return its linear predictor."""
+def _add_variables(predictor: Predictor, priors: Mapping[str, Prior], start: Any) -> None:
+    """Add one formula's coefficients and random intercepts to the model in context."""
     model, name = pm.modelcontext(None), predictor.name
-    offset = pm.Data(f"_{name}_offset", design.offset)
-    eta = offset.ravel()
     if predictor.columns:
         model.add_coord(f"{name}_term", predictor.columns)
         prior, scale = standardised(priors[name], predictor.scale)
@@ -96,16 +96,26 @@ def _linear(predictor: Predictor, design: Design, priors: Mapping[str, Prior], s
         initial = np.linalg.solve(basis, start) if prior.support == REAL else None
         free = prior.create(f"_{name}", dims=f"{name}_term", initval=initial)
         pm.Deterministic(name, pm.Data(f"_{name}_basis", basis) @ free, dims=f"{name}_term")
-        matrix = design.matrix.reshape(-1, len(scale))
-        eta = eta + pm.Data(f"_{name}_design", matrix) @ model[name]
     for variable, levels in predictor.levels.items():
         dim = f"{variable}_level"
-        model.add_coord(dim, levels.astype(str) if levels.dtype.kind == "O" else levels)
+        model.add_coord(dim, levels if levels.dtype.kind in "iuf" else levels.astype(str))
         sigma = priors[f"sigma_{variable}"].create(f"sigma_{variable}", POSITIVE, initval=0.5)
-        effects = pm.Deterministic(variable, sigma * pm.Normal(f"_{variable}", dims=dim), dims=dim)
-        codes = design.groups[variable].ravel()
-        member = pm.Data(f"_{variable}_member", 1.0 * (codes >= 0))
-        eta = eta + member * effects[pm.Data(f"_{variable}_code", codes.clip(0))]
+        pm.Deterministic(variable, sigma * pm.Normal(f"_{variable}", dims=dim), dims=dim)
+
+
+def _terms(design: Design) -> list[tuple[Any, Any]]:
+    """Pair each of a formula's vectors with its design, or with its level in each row."""
+    model, arrays = pm.modelcontext(None), {n: c.ravel() for n, c in design.groups.items()}
+    if width := design.matrix.shape[-1]:
+        arrays[design.name] = design.matrix.reshape(-1, width)
+    return [(model[name], pm.Data(f"_{name}_design", array)) for name, array in arrays.items()]
+
+
+def _linear(design: Design) -> Any:
+    offset = pm.Data(f"_{design.name}_offset", design.offset)
+    eta = offset.ravel()
+    for vector, rows in _terms(design):
+        eta = eta + (rows @ vector if rows.ndim == 2 else (rows >= 0) * vector[rows])
     return eta if offset.ndim == 1 else eta.reshape(offset.shape)
 
 
@@ -168,7 +178,7 @@ def _abundance(eta: Tensors) -> Any:
     """Return the log-probability of each abundance."""
     n, log_mean = eta["n"], eta["abundance"][..., None]
     if "dispersion" in eta:
-        log_size = eta["dispersion"][..., :1, None]  # All sites share it.
+        log_size = eta["dispersion"][..., None]
         size, excess = pt.exp(log_size), pt.softplus(log_mean - log_size)
         rising = pt.log1p(n / size)
         shape = rising.cumsum(axis=-1) - rising - pt.gammaln(n + 1)

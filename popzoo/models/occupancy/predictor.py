@@ -55,9 +55,10 @@ class Design:
 
     def reshape(self, *shape: int) -> Design:
         """Return the same rows in another shape."""
+        offset = self.offset.reshape(shape)
         groups = {name: codes.reshape(shape) for name, codes in self.groups.items()}
-        matrix = self.matrix.reshape(*shape, self.matrix.shape[-1])
-        return Design(self.name, matrix, self.offset.reshape(shape), groups)
+        matrix = self.matrix.reshape(*offset.shape, self.matrix.shape[-1])
+        return Design(self.name, matrix, offset, groups)
 
     def filled(self) -> Design:
         """Put 0 in the unknown rows, for a sum in which they carry no weight."""

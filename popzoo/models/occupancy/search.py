@@ -19,7 +19,7 @@ type Batched = Callable[[np.ndarray, np.ndarray], tuple[np.ndarray, np.ndarray]]
 _RANDOM_STARTS = 12
 _MAX_EVALUATIONS = 1_500
 # Beyond this much work an evaluation, the starting points are tried on a sample of the sites.
-_SAMPLE_WORK, _SAMPLE_SITES = 30_000, 1_500
+_SAMPLE_WORK, _SAMPLE_SITES = 15_000, 1_500
 _BARRIERS = (1e-1, 1e-3, 1e-5, 1e-7)
 # Rough precision of a weak prior on each coordinate of a position.
 _RIDGE = 0.25

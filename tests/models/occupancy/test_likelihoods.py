@@ -10,7 +10,6 @@ from scipy.special import expit
 
 import popzoo as pz
 from popzoo.inference import nuts
-from popzoo.inference.objective import Objective
 from popzoo.inference.space import Space
 
 MAX_N, NAN = 12, np.nan
@@ -157,13 +156,17 @@ def test_gradient_equals_differences(kind):
     np.testing.assert_allclose(likelihood(at)[1][0], differences, atol=1e-7)
 
 
-@pytest.mark.parametrize("kind", KINDS, ids=str)
+@pytest.mark.parametrize("kind", [*KINDS, "random"], ids=str)
 def test_pymc_model_equals_the_numpy_likelihood(kind):
-    spec = specify(kind)
+    spec = specify("single" if kind == "random" else kind)
+    if kind == "random":
+        fixed = {"detection[visit=2]": 0.4}
+        spec = spec.replace(occupancy="~ (1 | site)", detection="~ w + (1 | visit)", fixed=fixed)
     plain, fast = (
         nuts._density(Space(m, m.free_RVs), False) for m in (spec.build(), spec._fast_model())
     )
-    start = Objective(spec, priors=True).start
+    model = spec._fast_model()
+    start = Space(model, model.free_RVs).start
     for theta in start + np.random.default_rng(2).normal(0, 0.1, (3, start.size)):
         for ours, theirs in zip(fast(theta), plain(theta), strict=True):
             assert np.isfinite(ours).all()

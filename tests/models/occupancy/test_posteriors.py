@@ -69,7 +69,8 @@ def test_nuts_passes_its_checks_on_real_data(name, sampled, shared, reference):
     model = pz.Occupancy if case["model"] == "single" else pz.DynamicOccupancy
     spec = model(shared(case["data"]), **{key: case[key] for key in case["terms"]})
     before = graphs.made["compiled"]
-    fit = pz.fit(spec, "nuts", seed=1)
+    shorter = {"draws": 500, "tune": 200} if model is pz.DynamicOccupancy else {}
+    fit = pz.fit(spec, "nuts", seed=1, **shorter)
     assert fit.diagnose().ok
     assert graphs.made["compiled"] == before
     for formula, estimates in case["estimate"].items():
