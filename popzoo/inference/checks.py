@@ -83,7 +83,9 @@ class Check:
 
     def __repr__(self) -> str:
         verdict = [f"- {f}" for f in self.findings] or [_ALIKE]
-        return "\n".join([self._heading, self.summary().to_string(float_format=show_number), *verdict])
+        return "\n".join(
+            [self._heading, self.summary().to_string(float_format=show_number), *verdict]
+        )
 
     def _repr_html_(self) -> str:
         from popzoo.report.html import card
