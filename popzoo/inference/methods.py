@@ -180,10 +180,11 @@ def _laplace(spec: Specification, seed: int, n: int | None, notes: list[Finding]
 
 def _optimise(spec: Specification, method: str, seed: int) -> Fit:
     from popzoo.inference.objective import Objective
-    from popzoo.inference.optimum import find_optimum
+    from popzoo.inference.optimum import check_normality, find_optimum
 
     objective = Objective(spec if method == "map" else spec._for_mle(), priors=method == "map")
     optimum, findings, measures = find_optimum(objective)
+    findings += check_normality(objective, optimum)
     at = optimum.theta[None]
     point = objective.expand(at, objective.latent(at, None))
     record = {

@@ -114,6 +114,33 @@ def find_optimum(objective: Objective) -> tuple[Optimum, list[Finding], dict[str
     return optimum, findings, {"largest gradient": float(np.abs(gradient).max())}
 
 
+def check_normality(objective: Objective, optimum: Optimum) -> list[Finding]:
+    """Say where the objective is far from the parabola that Wald intervals and draws assume."""
+    # A standard error that is small on a log or logit scale leaves no room to bend.
+    wide = optimum.root[:, np.linalg.norm(optimum.root, axis=0) > 0.5]
+    if objective.dear or not wide.size:
+        return []
+    drops = optimum.value - objective.values(optimum.theta + 2 * np.hstack([wide, -wide]).T)
+    # Two standard errors out it should have fallen by 2. These limits are about a factor of two
+    # in the distance.
+    bent = ((drops < 0.5) | (drops > 12)).reshape(2, -1).any(axis=0)
+    if not bent.any():
+        return []
+    shifts = np.hstack([np.zeros((optimum.theta.size, 1)), wide[:, bent], optimum.root]).T
+    labels, values = flatten(objective.reported(optimum.theta + 1e-3 * shifts))
+    squares = (values[1:] - values[0]) ** 2
+    mostly = squares[: bent.sum()].sum(axis=0) > 0.5 * squares[bent.sum() :].sum(axis=0)
+    names = list_some([name for name, m in zip(labels, mostly, strict=True) if m])
+    return [
+        Finding(
+            "normality",
+            f"The uncertainty of {names or 'some parameters'} is far from normal, so Wald "
+            "intervals, and forecasts drawn from them, can mislead.",
+            "Use summary(interval='profile'), or method='laplace' or 'nuts'.",
+        )
+    ]
+
+
 def undetermined(changes: np.ndarray, sd: np.ndarray, value: np.ndarray) -> np.ndarray:
     """Tell which quantities a unit step along some flat direction (the first axis) moves."""
     noticeable = np.maximum(0.1 * sd, 1e-6 * np.abs(value))

@@ -94,7 +94,9 @@ class Space:
 
 def is_kept(name: str, size: float) -> bool:
     """Tell whether a fit keeps a free variable: all but bulky working space."""
-    return not name.startswith("_") or size <= 500
+    # PyMC's own tools need every free variable of `build()`. Names like _noise_ mark those that
+    # exist only in a sampling model.
+    return not name.startswith("_") or (size <= 500 and not name.endswith("_"))
 
 
 def over_draws(

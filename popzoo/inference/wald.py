@@ -102,6 +102,11 @@ class Wald:
     def draws(self, rng: np.random.Generator) -> xr.Dataset:
         """Draw from the normal approximation, and the latent variables given each draw."""
         objective, optimum = self._objective, self._optimum
+        if optimum.flat.size:
+            warn(
+                "These draws hold fixed what lies on a boundary or is not identified, so intervals "
+                "and forecasts made from them are too narrow. Prefer method='laplace' or 'nuts'."
+            )
         if objective.dear:
             from popzoo.inference.few_points import around_optimum
 

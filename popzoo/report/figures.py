@@ -26,7 +26,7 @@ def plot_points(ax: Any, observed: pd.Series, label: str = "Observed") -> None:
 
 def finish_years(ax: Any, label: str, log_scale: bool = False) -> None:
     """Label a figure of bands by year. A log axis turns linear near zero if anything is there."""
-    from matplotlib.ticker import FuncFormatter, MaxNLocator, NullFormatter
+    from matplotlib.ticker import FuncFormatter, LogLocator, MaxNLocator, NullFormatter
 
     low, high = ax.dataLim.intervaly
     if log_scale and low > 0:
@@ -42,6 +42,8 @@ def finish_years(ax: Any, label: str, log_scale: bool = False) -> None:
         )
         ax.yaxis.set_major_formatter(plain)
         ax.yaxis.set_minor_formatter(plain if 0 < high < 10 * low else NullFormatter())
+        if 0 < 10 * low <= high < 100 * low:
+            ax.yaxis.set_major_locator(LogLocator(subs=(1, 2, 5)))
     ax.xaxis.set_major_locator(MaxNLocator(7, integer=True, steps=[1, 2, 5, 10]))
     ax.set(xlabel="Year", ylabel=f"{label}, log scale" if log_scale else label)
     ax.legend(

@@ -185,3 +185,11 @@ def test_auto_falls_back_when_nuts_cannot_start():
 def test_bad_settings(keywords, message):
     with pytest.raises(pz.ModelError, match=message):
         pz.fit(spec_of(lambda: pm.Normal("x")), **keywords)
+
+
+def test_a_lopsided_likelihood_is_a_caution():
+    def weak_variance():
+        pm.Normal("y", 0, pt.sqrt(1 + pm.HalfNormal("extra") ** 2), observed=[1.3, -1.3, 1.3])
+
+    with pytest.warns(pz.FitWarning, match="extra is far from normal"):
+        assert pz.fit(spec_of(weak_variance), "mle").diagnose().ok

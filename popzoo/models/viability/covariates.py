@@ -47,7 +47,7 @@ class Covariates:
         self.design = np.vstack([formula.matrix[:, 1:] - self._centre, final])
 
     def future(self, data: Any, year_column: str, years: np.ndarray) -> np.ndarray:
-        """Return the design for the steps that start in `years`, the first being the data's last."""
+        """Return the design for the steps that start in `years`, from the data's last on."""
         table = as_table(data)
         listed = columns.years(table, columns.find_column(table, year_column, "year"))
         columns.refuse(

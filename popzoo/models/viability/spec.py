@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import copy
 import dataclasses
-import numbers
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
@@ -12,14 +11,14 @@ import numpy as np
 import pandas as pd
 
 from popzoo.data import DataError, as_table
-from popzoo.inference.errors import ModelError, check_choice, check_whole
-from popzoo.inference.priors import POSITIVE, Prior, resolve_priors
+from popzoo.inference.errors import ModelError
+from popzoo.inference.priors import Prior, resolve_priors
 from popzoo.inference.seeds import generator
 from popzoo.inference.specification import Specification
 from popzoo.models.viability import priors as presets
-from popzoo.models.viability.counts import OBSERVATIONS
 from popzoo.models.viability.covariates import Covariates
-from popzoo.models.viability.dynamics import GROWTH, Conditions, Form
+from popzoo.models.viability.dynamics import Conditions
+from popzoo.models.viability.options import braking_years, check_factor, form_of
 from popzoo.models.viability.series import MIN_COUNTS, read_series
 
 if TYPE_CHECKING:
@@ -106,7 +105,7 @@ class PVA(Specification):
             se=se,
             growth=growth,
             observation=observation,
-            braking=_braking_years(braking),
+            braking=braking_years(braking),
             threshold=threshold,
             covariates=covariates,
             demographic_noise=demographic_noise,
@@ -115,11 +114,11 @@ class PVA(Specification):
             harvest_timing=harvest_timing,
             priors=dict(priors) if isinstance(priors, Mapping) else priors,
         )
-        self._form = _form(self._options)
+        self._form = form_of(self._options)
         self._series = read_series(table, year, count, observation, harvest, se, interval)
         self._covariates = Covariates(covariates, table, self._series)
         self._check_braking()
-        self._typical_factor = presets.typical(_check_factor(index_factor))
+        self._typical_factor = presets.typical(check_factor(index_factor))
         self._priors = self._resolve_priors()
         derived = {
             "braking_effect": "braked_growth_rate",
@@ -364,65 +363,3 @@ class PVA(Specification):
         )
         plot_points(ax, observed)
         finish_years(ax, str(self._options["count"]).capitalize(), log_scale=True)
-
-
-def _braking_years(braking: Any) -> list[int] | None:
-    if braking is None:
-        return None
-    if isinstance(braking, str) or not isinstance(braking, Iterable):
-        raise ModelError(
-            f"braking= lists the braked years, as range(2015, 2022) does; got {braking!r}."
-        )
-    return sorted({check_whole("A braking year", year, -9999, 9999) for year in braking})
-
-
-def _check_factor(factor: Any) -> float | Prior:
-    if isinstance(factor, Prior):
-        presets_of_one = {"default": {"index_factor": Prior("HalfFlat")}}
-        return resolve_priors({"index_factor": factor}, presets_of_one, {"index_factor": POSITIVE})[
-            "index_factor"
-        ]
-    if not isinstance(factor, numbers.Real) or not 0 < float(factor) < np.inf:
-        raise ModelError(
-            "index_factor must be a positive number, or a pz.Prior if it is uncertain; got "
-            f"{factor!r}."
-        )
-    return float(factor)
-
-
-def _form(options: Mapping[str, Any]) -> Form:
-    """Check that the options go together, and return the model's terms."""
-    growth, interval = options["growth"], options["interval"]
-    check_choice("growth", growth, GROWTH)
-    check_choice("observation", options["observation"], OBSERVATIONS)
-    check_choice("threshold", options["threshold"], (None, "year", "abundance"))
-    check_choice("harvest_timing", options["harvest_timing"], ("before", "after"))
-    check_choice("demographic_noise", options["demographic_noise"], (False, True))
-    known_error = options["se"] is not None or interval is not None
-    conflicts = {
-        "Known errors (se= or interval=) go with observation='lognormal'.": known_error
-        and options["observation"] != "lognormal",
-        "Give se= or interval=, not both.": options["se"] is not None and interval is not None,
-        "interval= names two columns, as in ('lower', 'upper').": interval is not None
-        and not (isinstance(interval, list) and len(interval) == 2),
-        (
-            "braking= goes with growth='exponential'. To estimate when braking starts, use "
-            "growth='threshold' alone."
-        ): options["braking"] is not None and growth != "exponential",
-        "threshold= goes with growth='threshold'.": options["threshold"] is not None
-        and growth != "threshold",
-        "harvest_timing= needs a harvest= column.": options["harvest_timing"] != "before"
-        and options["harvest"] is None,
-    }
-    for message, applies in conflicts.items():
-        if applies:
-            raise ModelError(message)
-    braking = (options["threshold"] or "year") if growth == "threshold" else None
-    return Form(
-        growth,
-        options["observation"],
-        known_error,
-        harvest=None if options["harvest"] is None else options["harvest_timing"],
-        braking="years" if options["braking"] is not None else braking,
-        demographic_noise=bool(options["demographic_noise"]),
-    )

@@ -47,10 +47,10 @@ def straighten(spec: PVA, start: dict[str, Any], variance: np.ndarray) -> dict[s
 
     # The data fix the total noise well and its split badly, which makes an L of the two log
     # standard deviations. Their total and their ratio straighten it, with a Jacobian of one.
-    total = pm.Flat("_total_noise", initval=np.log(start["sigma_process"]))
+    total = pm.Flat("_total_noise_", initval=np.log(start["sigma_process"]))
     noise = shared(np.median(variance))
     if "cv_observation" in priors:
-        ratio = pm.Flat("_noise_ratio")
+        ratio = pm.Flat("_noise_ratio_")
         log_process = total - pt.softplus(2 * ratio + np.log(_NOISE_WEIGHT)) / 2
         define("cv_observation", log_process + ratio)
         noise = noise + p["cv_observation"] ** 2
@@ -63,14 +63,14 @@ def straighten(spec: PVA, start: dict[str, Any], variance: np.ndarray) -> dict[s
         sd = pt.sqrt(p["sigma_process"] ** 2 * shared(1 / n) + noise * shared(12 / n**3))
         define(
             "growth_rate",
-            shared(np.log(start["growth_rate"])) + sd * pm.Flat("_growth"),
+            shared(np.log(start["growth_rate"])) + sd * pm.Flat("_growth_"),
             pt.log(sd),
         )
 
     # A population that is still growing allows any capacity above its size and none below: a wall,
     # the steeper the larger theta is. Stretch the scale from that size downward.
     if "intrinsic_rate" in priors and is_unbounded(priors["carrying_capacity"]):
-        u = pm.Flat("_capacity")
+        u = pm.Flat("_capacity_")
         largest = shared(np.log(sizes(spec._series, spec._typical_factor).max()))
         stretched = largest + 0.06 * u + 0.6 * pt.softplus(u - 2)
         define("carrying_capacity", stretched, pt.log(0.06 + 0.6 * pt.sigmoid(u - 2)))
@@ -119,7 +119,7 @@ def states(
     curvature = ((weight * pt.ones_like(slope)) @ shocks**2) + precision @ basis**2
     pull = (weight * misfit) @ shocks + (precision * shared(values - path)) @ basis
 
-    noise = pm.Flat("_noise", dims="year")
+    noise = pm.Flat("_noise_", dims="year")
     log_n = centre + basis @ (pull / curvature + noise / pt.sqrt(curvature))
     first = pm.Deterministic("initial_abundance", pt.exp(log_n[0]))
     pm.Deterministic("log_abundance", log_n[1:], dims="later_year")

@@ -153,13 +153,15 @@ def test_diffusion_with_gaps_is_the_regression():
 
 
 def test_simulated_extinction_agrees_with_diffusion(net):
-    classical, n = pz.diffusion(net.spec.data), 100_000
-    classical.mu, classical.sigma2 = -0.01, 0.1**2
-    forecast = path(net.spec, 100, known(net.spec, n, growth_rate=np.exp(-0.01), sigma_process=0.1))
-    curve = forecast.extinction_curve(400)[9::10]
-    # A yearly count misses dips between counts, which is worth 0.5826 sd of threshold (Siegmund).
+    # The formula is for continuous time, so it holds when a year's step is small beside the
+    # distance to the threshold. What yearly counts miss is then worth 0.5826 sd (Siegmund).
+    classical, n, sigma = pz.diffusion(net.spec.data), 20_000, 0.03
+    classical.mu, classical.sigma2 = -0.001, sigma**2
+    draws = known(net.spec, n, growth_rate=np.exp(-0.001), sigma_process=sigma)
+    forecast = path(net.spec, 1000, draws)
+    curve = forecast.extinction_curve(400)[99::100]
     expected = classical.extinction_probability(
-        400 * np.exp(-0.05826), np.arange(10, 101, 10), start=1000
+        400 * np.exp(-0.5826 * sigma), np.arange(100, 1001, 100), start=1000
     )
     assert np.all(np.abs(curve["probability"] - expected) < 4 * curve["mc_error"])
     half = forecast.extinction_curve(400)["probability"].ge(0.5).idxmax() - 2022
