@@ -1,0 +1,1 @@
+"""Many fits: survey design, calibration and lists of species."""

@@ -1,0 +1,82 @@
+"""The three simulation scenarios of Faye (2022), ready to run."""
+
+from __future__ import annotations
+
+from functools import partial
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from popzoo.inference.errors import check_choice
+from popzoo.inference.priors import Prior
+from popzoo.models.spatial.grid import Grid
+from popzoo.models.spatial.spec import SpatialGompertz
+from popzoo.studies.analysis import Analysis
+from popzoo.studies.design import SurveyDesign
+from popzoo.studies.study import Study
+
+SCENARIOS = {
+    "plots": "Scenario 1: permanent plots, temporary plots or half of each",
+    "nuggets": "Scenario 2: the same, when each plot has its own level and slope",
+    "trends": "Scenario 3: a trend that varies in space, fitted as constant, independent or a field",
+    "intervals": "Scenario 3's field model, with four kinds of interval for the mean trend",
+}
+# Observations, years, grid steps in one range, and the width of the cell around the unit square.
+SIZES = {"full": (10_000, 20, 14, 0.5), "small": (200, 10, 3, 0.0)}
+
+_COMMON = {"mean_log_k": 1.0, "mean_trend": 0.04, "phi": 3.0, "sigma_u": 0.4, "sigma_k": 1.0}
+_VARYING = {
+    "rho": Prior("Uniform", lower=0, upper=1),
+    "kappa": Prior("Uniform", lower=1, upper=5.5),
+    "sigma_trend": 0.02,
+}
+_NUGGETS = {
+    "sigma_site": Prior("Uniform", lower=0.01, upper=0.2),
+    "sigma_site_trend": Prior("Uniform", lower=0.001, upper=0.005),
+}
+_FIXED = {"rho": 0.5, "kappa": 2.5, "sigma_trend": 0.035}
+_TEMPORARY = {"permanent": 0.0, "mixed": 0.5, "temporary": 1.0}
+
+
+def study_scenario(name: str | int, size: str = "full") -> Study:
+    """Return one of the scenarios of Faye (2022), on how to monitor a trend with counts.
+
+    Parameters
+    ----------
+    name : {"plots", "nuggets", "trends", "intervals"}, or 1, 2 or 3 for the first three
+        ``"plots"`` compares permanent, temporary and mixed plots, with ``rho`` and ``kappa``
+        drawn at random, and ``"nuggets"`` adds site effects. ``"trends"`` fits a constant, an
+        independent and a spatial trend to data with the last. ``"intervals"`` is ours: the same
+        data, with Wald, profile, restricted and posterior intervals.
+    size : {"full", "small"}, default "full"
+        10,000 counts over 20 years, on a buffered grid with 14 steps in a range; or 200 over 10,
+        on an unbuffered one with 3.
+    """
+    name = {"1": "plots", "2": "nuggets", "3": "trends"}.get(str(name), name)
+    check_choice("The scenario", name, SCENARIOS)
+    check_choice("size", size, SIZES)
+    observations, years, steps, buffer = SIZES[size]
+    designs = {k: SurveyDesign(observations, years, temporary=p) for k, p in _TEMPORARY.items()}
+    model = partial(_model, steps=steps, buffer=buffer, nugget=name == "nuggets")
+    if name in ("plots", "nuggets"):
+        params = _COMMON | _VARYING | (_NUGGETS if name == "nuggets" else {})
+        return Study(model, params, designs=designs)
+    mixed = partial(Study, model, _COMMON | _FIXED, designs={"mixed": designs["mixed"]})
+    if name == "trends":
+        return mixed(
+            analyses={trend: Analysis(trend=trend) for trend in ("constant", "iid", "field")}
+        )
+    analyses = {kind: Analysis(interval=kind) for kind in ("wald", "profile", "restricted")}
+    return mixed(
+        analyses=analyses | {"laplace": Analysis("laplace", draws=400)}, parameters=["mean_trend"]
+    )
+
+
+def _model(
+    table: pd.DataFrame, params: dict[str, Any], steps: int, buffer: float, nugget: bool
+) -> SpatialGompertz:
+    """Lay the grid on the unit square by the true range."""
+    cells = max(round(steps * params["kappa"] / np.sqrt(8)), 2)
+    nodes = np.unique(np.r_[np.linspace(0, 1, cells + 1), 0 - buffer, 1 + buffer])
+    return SpatialGompertz(table, grid=Grid(nodes, nodes), nugget=nugget, lonlat=False)
