@@ -38,5 +38,15 @@ from .models.usher.spec import Usher as Usher
 from .models.viability.diffusion import diffusion as diffusion
 from .models.viability.policies import HarvestShare as HarvestShare
 from .models.viability.spec import PVA as PVA
+from .studies.analysis import Analysis as Analysis
+from .studies.calibration import Calibration as Calibration
+from .studies.calibration import calibrate as calibrate
+from .studies.design import SurveyDesign as SurveyDesign
+from .studies.groups import fit_groups as fit_groups
+from .studies.opening import open_study as open_study
+from .studies.results import StudyResults as StudyResults
+from .studies.scenarios import study_scenario as study_scenario
+from .studies.screen import screen_designs as screen_designs
+from .studies.study import Study as Study
 
 __version__: str
