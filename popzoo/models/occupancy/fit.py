@@ -141,6 +141,7 @@ class OccupancyFit(Fit):
             table = with_noise(table, max(c_hat, 1) * variance, level)
         for column in ("estimate", "lower", "upper"):
             table[column] = detected.ravel() + table[column].clip(0, open_.ravel())
+        table[(detected + open_).ravel() == 0] = np.nan  # a season that nothing predicts
         table.insert(0, "detected", detected.ravel().astype(int))
         table.insert(0, "sites", (detected + open_).ravel().astype(int))
         return table.set_axis(index)

@@ -105,7 +105,8 @@ def _add_variables(predictor: Predictor, priors: Mapping[str, Prior], start: Any
 
 def _terms(design: Design) -> list[tuple[Any, Any]]:
     """Pair each of a formula's vectors with its design, or with its level in each row."""
-    model, arrays = pm.modelcontext(None), {n: c.ravel() for n, c in design.groups.items()}
+    model = pm.modelcontext(None)
+    arrays: Arrays = {name: codes.ravel() for name, codes in design.groups.items()}
     if width := design.matrix.shape[-1]:
         arrays[design.name] = design.matrix.reshape(-1, width)
     return [(model[name], pm.Data(f"_{name}_design", array)) for name, array in arrays.items()]
