@@ -114,7 +114,7 @@ def _days(table: pd.DataFrame) -> np.ndarray:
     dates = pd.to_datetime(cells, format="ISO8601", errors="coerce")
     dates = dates.fillna(pd.to_datetime(cells, format="%d/%m/%Y", errors="coerce"))
     refuse(table, column, (dates.isna() & cells.notna()).to_numpy(), "Write a date as 2015-06-30.")
-    return dates.dt.dayofyear.to_numpy(float, na_value=np.nan)
+    return dates.dt.day_of_year.to_numpy(float, na_value=np.nan)
 
 
 def _count_unmatched(matched: int, plots: int, surveys: int) -> None:

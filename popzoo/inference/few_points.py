@@ -11,7 +11,7 @@ from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
 import numpy as np
-from scipy.special import ndtri
+from scipy.special import ndtr, ndtri
 
 from popzoo.inference.findings import Finding
 from popzoo.inference.marginal import Marginal, Values
@@ -23,7 +23,7 @@ if TYPE_CHECKING:
 _REACH = np.sqrt(3)  # Gauss and Hermite's point, in standard deviations
 _CHECKS = 16
 _MAX_BEND = 1.5
-_POOR, _USELESS = 0.3, 0.1  # effective shares of the check points
+_POOR, _USELESS = 0.3, 0.07  # effective shares of the check points
 
 
 @dataclass(frozen=True)
@@ -37,7 +37,10 @@ class _Shape:
     bend: np.ndarray
 
     def __call__(self, noise: np.ndarray) -> np.ndarray:
-        reach = _halves(noise) * self.spread
+        # Two half-normals that meet at the mode, so the wider one holds more of the mass.
+        mass = self.spread / np.tile(np.add(*np.split(self.spread, 2)), 2)
+        beyond = ndtr(np.concatenate([-noise, noise], axis=-1)) / mass
+        reach = -ndtri(np.minimum(beyond, 1) / 2) * self.spread
         return np.subtract(*np.split(reach, 2, axis=-1)) + _square(reach) @ self.bend
 
     def log_density(self, noise: np.ndarray) -> float:
@@ -178,11 +181,6 @@ def _stratified(n: int, size: int, rng: np.random.Generator) -> np.ndarray:
 def _square(x: np.ndarray) -> np.ndarray:
     """Return a parabola that continues as its tangent beyond the points that were seen."""
     return np.where(np.abs(x) < _REACH, x**2, _REACH * (2 * np.abs(x) - _REACH))
-
-
-def _halves(vectors: np.ndarray) -> np.ndarray:
-    """Return how far vectors reach along each half-axis."""
-    return np.maximum(np.concatenate([vectors, -vectors], axis=-1), 0)
 
 
 def _marginal(objective: Objective) -> Marginal:

@@ -48,8 +48,8 @@ def links(shape: tuple[int, int]) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
 
 def dissect(shape: tuple[int, int], block: int) -> Dissection:
     """Plan the factorisation of a matrix with `block` variables at each node."""
-    # Below about 150 variables a front costs more in Python than in arithmetic.
-    return _dissect(shape, 8 if block > 12 else 16 if block > 5 else 64)
+    # Below about 80 variables a front costs more in Python than in arithmetic.
+    return _dissect(shape, 5 if block > 12 else 12 if block > 5 else 48)
 
 
 @lru_cache(maxsize=8)

@@ -73,7 +73,7 @@ def _plot_layer(records: Records, maps: xr.Dataset, name: str, ax: Any) -> None:
     layer, (kind, _, end) = maps[name], name.removeprefix("realised_").partition("_")
     # Abundance and capacity share a scale, so that they can be compared by eye.
     scale = maps[["abundance", "capacity"]].to_dataarray() if name in _MAIN[:2] else layer
-    low, high = float(scale.min()), float(scale.max())
+    low, high = (float(scale.min()), float(scale.max())) if scale.count() else (0, 1)
     colours, norm = SEQUENTIAL, colors.Normalize(0, high)
     if kind == "trend":
         colours, norm = DIVERGING, colors.CenteredNorm(0, max(-low, high))
@@ -85,6 +85,8 @@ def _plot_layer(records: Records, maps: xr.Dataset, name: str, ax: Any) -> None:
     cells = ax.pcolormesh(x, y, layer.values, cmap=colours, norm=norm, rasterized=True)
     title = layer.attrs["long_name"] + (f", {int(maps['year'])}" if kind in _MAIN[:2] else "")
     title += f"\n{end} end of the {maps.attrs['level']:.0%} interval" if end else ""
+    if not layer.count():
+        ax.text(0.5, 0.5, "Not identified", ha="center", va="center", transform=ax.transAxes)
     ax.set_facecolor("#D9D9D9")  # masked, and distinct from a diverging scale's white
     _finish(records, ax, cells, title, format=ticker.StrMethodFormatter("{x:g}"))
 

@@ -20,22 +20,25 @@ _SIMPLER = {
     "sigma_trend": ("the trend is the same everywhere", 'trend="constant"'),
     "sigma_u": (
         "there is no yearly noise",
-        "the deterministic model, a smooth path at each place, which is what this fit now holds",
+        "one without process noise, which this fit now is",
     ),
     "sigma_k": (
         "capacity is the same everywhere",
-        "one capacity, which is what this fit now holds",
+        "one with a single capacity, which this fit now is",
     ),
     "sigma_site": ("sites have no level of their own", "nugget=False"),
     "sigma_site_trend": (
         "sites have no slope of their own",
-        "nuggets on the level alone, which is what this fit now holds",
+        "one with nuggets on the level alone, which this fit now is",
     ),
     "theta1": (
         "the variance has no linear excess",
         "the usual negative binomial, with theta2 alone",
     ),
-    "theta2": ("the variance has no quadratic excess", "a variance proportional to the mean"),
+    "theta2": (
+        "the variance has no quadratic excess",
+        "one whose variance is proportional to the mean",
+    ),
 }
 
 
@@ -61,12 +64,14 @@ def _grid(records: Records, reach: float) -> list[Finding]:
     around = f"grid=pz.Grid.around(data{columns}{', lonlat=True' if unit else ''}"
     found = []
     if reach < _FEWEST_STEPS * step:
-        nugget = "" if records.survey.sites else ", or add nugget=True"
+        revisited = len(np.unique(points, axis=0)) < len(points) / 2
+        nugget = ", or add nugget=True" if revisited and not records.survey.sites else ""
         found.append(
             Finding(
                 "grid_step",
                 f"The fitted range ({_round(reach)}{unit}) spans only {reach / step:.1f} grid "
-                "steps, so the grid smooths away real structure.",
+                "steps, so the grid smooths away real structure"
+                + (", and kappa is not identified apart from the sds." if reach < step else "."),
                 f"Refit with {around}, step={_round(max(reach / 8, step / 3), 2)}){nugget}.",
             )
         )
@@ -115,19 +120,18 @@ def _collapsed(values: dict[str, float]) -> list[Finding]:
 
 
 def _unidentified(table: pd.DataFrame) -> list[Finding]:
-    """With a weak pull, or a slow one, the capacity is never seen and only the start is."""
-    vague = table["sd"].isna() | (table["sd"] > 3)
-    if not vague["phi"]:
+    """Find the ridge along which the data show where the population began, but not its capacity."""
+    if table["sd"]["phi"] < 3 and table["sd"]["mean_trend"] < 0.5:
         return []
+    shown = {name: f"{name} ({value:.3g})" for name, value in table["estimate"].items()}
     return [
         Finding(
             "not_identified",
-            f"mean_log_k ({table['estimate']['mean_log_k']:.3g}) and phi "
-            f"({table['estimate']['phi']:.3g}) are not identified: they trade off, because with "
-            f"rho at {table['estimate']['rho']:.2g} the data show where the population started "
-            "(their sum) but not the capacity that it is heading for.",
-            "Do not read them, rho or mean_trend alone. Use the realised trend, or "
-            "method='nuts', whose priors hold them.",
+            f"{shown['mean_log_k']}, {shown['phi']} and {shown['mean_trend']} are not identified, "
+            f"and trade off with {shown['rho']}: the data show where the population began, but not "
+            "the capacity that it is heading for.",
+            "Read the realised trend and not these, or use method='laplace' or 'nuts', whose "
+            "priors hold them.",
         )
     ]
 

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from popzoo.inference.errors import ModelError, check_probability
+from popzoo.inference.errors import ModelError, check_probability, warn
 from popzoo.inference.findings import Diagnosis
 from popzoo.inference.fit import Fit
 from popzoo.inference.seeds import generator
@@ -18,6 +18,7 @@ from popzoo.models.spatial import process, regions, residuals, season
 from popzoo.models.spatial.surface import Surface, percent
 
 if TYPE_CHECKING:
+    from popzoo.inference.forecast import Forecast
     from popzoo.models.spatial.spec import SpatialGompertz
 
 
@@ -73,7 +74,7 @@ class SpatialFit(Fit):
         if not self._has_posterior:
             wald = self.estimate(lambda draws: np.exp(mean(draws)), "log", level).to_pandas()
             table.loc["mean", wald.index] = 100 * (wald - (wald.index != "sd"))
-            table.loc[table["sd"].isna(), "decline"] = np.nan
+            table.loc[table["sd"].isna()] = np.nan  # on a ridge, the estimate is arbitrary too
         return table
 
     def index(
@@ -136,7 +137,33 @@ class SpatialFit(Fit):
             probabilities that they are negative.
         """
         self._warn_if_failed()
-        return self._surface.maps(year, level, max_distance, cells)
+        maps = self._surface.maps(year, level, max_distance, cells)
+        if not self._sees_capacity("Its maps, and those of its trend, are left empty"):
+            for name in maps:
+                if str(name).startswith(("capacity", "trend", "decline")):
+                    maps[name][...] = np.nan
+        return maps
+
+    def forecast(self, years: int = 15, *, seed: int | None = None, **scenario: Any) -> Forecast:
+        """Carry the surface forward, with parameter and process uncertainty.
+
+        Parameters
+        ----------
+        years : int, default 15
+            How many years past the data.
+        seed : int, optional
+            By default the fit's own.
+        **scenario
+            ``region=``, for the index. See `SpatialFit`.
+
+        Returns
+        -------
+        Forecast
+            Of the region's `index`. It also has ``maps``, ``plot_map`` and ``predict``, which
+            work as the fit's do.
+        """
+        self._sees_capacity("This forecast leaves that doubt out")
+        return super().forecast(years, seed=seed, **scenario)
 
     def predict(self, data: Any, level: float = 0.95) -> pd.DataFrame:
         """Estimate the expected count, or the probability of presence, at any places and years.
@@ -255,6 +282,13 @@ class SpatialFit(Fit):
     @cached_property
     def _default_index(self) -> np.ndarray:
         return self._surface.index(None)
+
+    def _sees_capacity(self, otherwise: str) -> bool:
+        """Warn if the likelihood has a ridge, along which the capacity can be anything."""
+        ridge = any(finding.check == "not_identified" for finding in self._findings)
+        if ridge:
+            warn(f"The data do not identify the capacity. {otherwise}; use method='laplace'.")
+        return not ridge
 
     def _index(self, region: Any) -> np.ndarray:
         self._warn_if_failed()

@@ -26,7 +26,7 @@ class Approximation:
         """The exact derivative of `value` in each parameter."""
         latent, survey, params, matern = self.latent, self.survey, self.params, self.survey.matern
         _, score, second, third = self.mode.jet
-        variance, by_loading, by_own, by_link = self.curvature.inverse_terms()
+        variance, by_loading, by_own, by_link = self._inverse_terms
 
         # log |H| moves with the mode. One adjoint solve gives that effect for all parameters.
         skew = variance * third / 2
@@ -88,6 +88,17 @@ class Approximation:
             total[np.ix_(index, index)] += share * (direct - pulls @ self.curvature.solve(pulls).T)
         return total
 
+    def information_error(self) -> np.ndarray:
+        """Return the size of what `information` leaves out of the Hessian in LINEAR.
+
+        That is only the curvature of log |H|, which is slight where the fields absorb a change
+        in the mean, so that the weights hardly move.
+        """
+        latent, weights = self.latent, self.curvature.weights
+        change = np.stack([self._offset_slopes[name] for name in dynamics.LINEAR])
+        change -= latent.to_rows(self.curvature.solve(latent.from_rows(weights * change)))
+        return change * (np.abs(weights) * self._inverse_terms[0]) @ change.T
+
     def draw(self, count: int, rng: np.random.Generator) -> np.ndarray:
         """Draw latent vectors, centred on the conditional mean to first order in the skewness.
 
@@ -97,6 +108,10 @@ class Approximation:
         variance = np.mean(self.latent.to_rows(noise[:64]) ** 2, axis=0)
         skew = self.latent.from_rows(variance * self.mode.jet[3] / 2)
         return self.mode.v + self.curvature.solve(skew) + noise[:count]
+
+    @cached_property
+    def _inverse_terms(self) -> tuple[np.ndarray, ...]:
+        return self.curvature.inverse_terms()
 
     @cached_property
     def _sensitivities(self) -> dict[str, np.ndarray]:

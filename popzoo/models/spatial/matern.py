@@ -21,7 +21,8 @@ class Matern:
         (mass_x, stiff_x), (mass_y, stiff_y) = _elements(grid.x), _elements(grid.y)
         self.mass = np.outer(mass_x, mass_y).ravel()
         self.stiffness = sparse.csr_array(
-            sparse.kron(stiff_x, np.diag(mass_y)) + sparse.kron(np.diag(mass_x), stiff_y)
+            sparse.kron(stiff_x, sparse.diags_array(mass_y), "csr")
+            + sparse.kron(sparse.diags_array(mass_x), stiff_y, "csr")
         )
         values_x, self.modes_x = linalg.eigh(stiff_x, np.diag(mass_x))
         values_y, self.modes_y = linalg.eigh(stiff_y, np.diag(mass_y))

@@ -66,7 +66,6 @@ class Search:
         self.free = np.ones(len(start), bool)
         self.correction = np.zeros((len(start), len(start)))
         self.radius = 1.0
-        self._can_collapse = not np.any(objective.log_prior(start + 0.1)[1])
         self._pushes = dict.fromkeys(self.bounds, 0)
         self._left_from: dict[int, float] = {}
         self._released: set[int] = set()
@@ -79,7 +78,7 @@ class Search:
             _positive((self.base + self.correction)[free]),
             self.gradient[self.free],
         )
-        if self._can_collapse and self._collapse():
+        if not self.objective.priors and self._collapse():
             return True
         linear = self.linear[self.free]
         if gradient @ _within(curvature, gradient, linear, 3.0) < close or self.radius < 1e-4:
@@ -129,20 +128,39 @@ class Search:
 
     def hessian(self) -> np.ndarray:
         """Return minus the Hessian, from differences along the axes of the approximate one."""
-        free = np.ix_(self.free, self.free)
-        values, axes = np.linalg.eigh(_positive(self.base[free]))
+        known = self._known()
+        wanted = self.free & ~known
+        values, axes = np.linalg.eigh(_positive(self.base[np.ix_(wanted, wanted)]))
         lengths = _DIFFERENCE / np.sqrt(np.maximum(values, 0.01))
         changes = []
         for step in track(list((axes * lengths).T), "Standard errors"):
             theta = self.theta.copy()
-            theta[self.free] += step
-            changes.append((self.gradient - self.objective.value_and_gradient(theta)[1])[self.free])
-        turned = np.array(changes) @ axes / lengths[:, None]
+            theta[wanted] += step
+            changes.append(self.gradient - self.objective.value_and_gradient(theta)[1])
+        slopes = np.array(changes) / lengths[:, None]
+        hessian = (self.information + self._prior_curvature) * np.outer(known, known)
+        hessian[np.ix_(wanted, known)] = axes @ slopes[:, known]
+        hessian[np.ix_(known, wanted)] = hessian[np.ix_(wanted, known)].T
         # Of two estimates of a cross term, that from the stiffer axis's gradient is the worse.
-        turned = np.tril(turned) + np.tril(turned, -1).T
-        hessian = np.zeros_like(self.base)
-        hessian[free] = axes @ turned @ axes.T
+        turned = np.tril(slopes[:, wanted] @ axes)
+        hessian[np.ix_(wanted, wanted)] = axes @ (turned + np.tril(turned, -1).T) @ axes.T
         return hessian
+
+    def _known(self) -> np.ndarray:
+        """Mark the mean's coefficients, if the information is their Hessian to 0.5% or better."""
+        known, count = np.zeros_like(self.free), len(LINEAR)
+        params, jacobian = self.objective.inputs(self.theta)
+        is_straight = np.allclose(
+            self.objective.inputs(self.theta + 1)[1][:, :count], jacobian[:, :count]
+        )
+        found = self.marginal.approximation(params) if is_straight else None
+        if found is not None:
+            error = (
+                jacobian[:count, :count].T @ found.information_error() @ jacobian[:count, :count]
+            )
+            covariance = np.linalg.inv(_positive(self.base[np.ix_(self.free, self.free)]))
+            known[:count] = np.sum(error * covariance[:count, :count]) < 0.005
+        return known
 
     def _move(self, theta: np.ndarray, value: float, gradient: np.ndarray) -> None:
         self.theta, self.value, self.gradient = theta, value, gradient
@@ -151,10 +169,11 @@ class Search:
         params, jacobian = self.objective.inputs(theta)
         self.information = jacobian.T @ self.marginal.information(params) @ jacobian
         prior = self.objective.log_prior(theta)[1]
-        self.base = self.information.copy()
-        if not self._can_collapse:
-            nudged = [self.objective.log_prior(t)[1] for t in theta + 1e-5 * np.eye(len(theta))]
-            self.base += _positive((prior - np.array(nudged)) / 1e-5)
+        self.base, self._prior_curvature = self.information.copy(), np.zeros_like(self.information)
+        if self.objective.priors:
+            nudged = [self.objective.log_prior(t)[1] for t in theta + 1e-4 * np.eye(len(theta))]
+            self._prior_curvature = (prior - np.array(nudged)) / 1e-4
+            self.base += _positive(self._prior_curvature)
         # On the way to a bound the information vanishes, and the scale's own curvature is left.
         for j, bound in self.bounds.items():
             push = max((gradient[j] - prior[j]) * bound.side, 0)

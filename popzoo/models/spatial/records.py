@@ -116,7 +116,7 @@ class Records:
         column = self.column(table, "day")
         if pd.api.types.is_datetime64_any_dtype(table[column]):
             refuse(table, column, table[column].isna(), "Fill it in, or remove the row.")
-            return table[column].dt.dayofyear.to_numpy(int) - 1
+            return table[column].dt.day_of_year.to_numpy(int) - 1
         day = numbers(table, column)
         refuse(table, column, (day < 1) | (day >= 367), "A day of the year runs from 1 to 366.")
         return day.astype(int) - 1

@@ -58,11 +58,11 @@ def story(fit: SpatialFit) -> Story:
         int((maps["realised_trend_upper"] < 0).sum()),
         int((maps["realised_trend_lower"] > 0).sum()),
     )
+    unit = "km" if fit.spec._records.projection else "the unit of the coordinates"
     local = (
         f"Place by place, the 95% interval shows a fall on {_part(fell, mapped)} of the mapped "
         f"area, and a rise on {_part(rose, mapped)} of it. Places stay alike up to a distance of "
-        f"{with_interval(summary.loc['range'], unit=' km' if fit.spec._records.projection else '')}"
-        + ("." if fit.spec._records.projection else ", in the unit of the coordinates.")
+        f"{with_interval(summary.loc['range'])}, in {unit}."
     )
     forecast = cache(lambda: fit.forecast(10))
 
@@ -84,7 +84,10 @@ def story(fit: SpatialFit) -> Story:
         results=[
             Figure("The mean over the area near the data, by year.", fit.plot),
             Table("The trend in percent a year, and the probability of a decline.", lambda: trend),
-            Figure("The last year. Grey is too far from any data.", layer("abundance")),
+            Figure(
+                f"The last year. Grey is too far from any data. Axes are in {unit}.",
+                layer("abundance"),
+            ),
             Figure("Each place's trend over the years of the data.", layer("realised_trend")),
             Figure("How sure it is that each place declined.", layer("realised_decline")),
             Figure("The next 10 years, if each place keeps its trend.", lambda: forecast().plot()),

@@ -1,0 +1,79 @@
+import numpy as np
+import pandas as pd
+import pytest
+
+import popzoo as pz
+from popzoo.data.inventory import read_inventory
+
+PLOTS = """CAMPAGNE;IDP;DATEECO;XL;YL
+2008;3;2008-02-01;700000;6600000
+2007;1;2006-12-31;650000,5;6500000
+2007;2;2007-06-01;660000;6510000
+"""
+FLORA = """CAMPAGNE;IDP;LB_NOM;CD_REF;ABOND
+2007;1;Abies alba;11;3
+2007;1;Ilex aquifolium;22;1
+2007;2;Abies albanica;33;2
+2007;2;Abies alba x cephalonica;44;2
+2008;3;Abies alba subsp. alba;55;
+"""
+
+
+@pytest.fixture
+def files(tmp_path):
+    (tmp_path / "plots.csv").write_text(PLOTS)
+    (tmp_path / "flora.csv").write_text(FLORA)
+    return tmp_path / "plots.csv", tmp_path / "flora.csv"
+
+
+def test_a_plot_that_lists_other_plants_is_an_absence(files):
+    expected = {
+        "site": [1, 2, 3],
+        "year": [2007, 2007, 2008],
+        "x": [650.0005, 660, 700],
+        "y": [6500.0, 6510, 6600],
+        "presence": [1.0, 0, 1],
+        "cover": [3, 0, np.nan],
+        "day": [365.0, 152, 32],
+    }
+    pd.testing.assert_frame_equal(
+        read_inventory(*files, species=" abies  ALBA"), pd.DataFrame(expected)
+    )
+    assert read_inventory(*files, species=22)["presence"].tolist() == [1, 0, 0]
+
+
+def test_one_joined_table_gives_the_same(files):
+    joined = pz.read(files[0]).merge(pz.read(files[1]))
+    joined["DATEECO"] = joined["DATEECO"].dt.strftime("%d/%m/%Y")
+    pd.testing.assert_frame_equal(
+        read_inventory(joined, species="Abies alba"), read_inventory(*files, species="Abies alba")
+    )
+
+
+def test_a_plot_without_a_flora_survey_is_not_an_absence(files):
+    files[0].write_text(PLOTS + "2012;1;;650000,5;6500000\n")
+    with pytest.warns(UserWarning, match="1 of 4 plots list no plant"):
+        table = read_inventory(*files, species="Abies alba")
+    assert table["presence"].isna().tolist() == [False, False, False, True]
+    with pytest.raises(pz.DataError, match="needs CAMPAGNE"):
+        read_inventory(files[0], pz.read(files[1]).drop(columns="CAMPAGNE"), species="Abies alba")
+
+
+def test_a_survey_without_its_plot_is_counted(files):
+    files[1].write_text(FLORA + "2008;9;Abies alba;11;1\n")
+    with pytest.warns(UserWarning, match="1 flora surveys"):
+        assert len(read_inventory(*files, species="Abies alba")) == 3
+
+
+def test_errors_name_the_way_out(files):
+    plots, flora = map(pz.read, files)
+    with pytest.raises(pz.DataError, match="Did you mean 'Ilex aquifolium'"):
+        read_inventory(*files, species="Ilex aquifolia")
+    with pytest.raises(pz.DataError, match="code in CD_REF"):
+        read_inventory(plots, flora.drop(columns="LB_NOM"), species="Abies alba")
+    with pytest.raises(pz.DataError, match="Lambert-93"):
+        read_inventory(plots.assign(YL=46.5), flora, species=11)
+    with pytest.raises(pz.DataError, match="two positions"):
+        read_inventory(pd.concat([plots, plots.assign(XL=1)]), flora, species=11)
+    with pytest.raises(pz.DataError, match="no plot in common"):
+        read_inventory(plots.assign(IDP=[7, 8, 9]), flora, species=11)

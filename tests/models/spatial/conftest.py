@@ -1,0 +1,102 @@
+import warnings
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import popzoo as pz
+
+TRUTH = {
+    "mean_log_k": 1.0,
+    "mean_trend": 0.03,
+    "phi": 0.6,
+    "rho": 0.5,
+    "kappa": 0.05,
+    "sigma_u": 0.3,
+    "sigma_k": 0.7,
+    "sigma_trend": 0.06,
+    "sigma_site": 0.4,
+    "sigma_site_trend": 0.05,
+    "theta1": 0.5,
+    "theta2": 0.1,
+    "season_start": 100.0,
+    "season_length": 140.0,
+    "season_rise": 0.06,
+    "season_fall": 0.04,
+    "season_floor": 0.15,
+    "capacity": [0.002],
+    "slope": [-0.08],
+    "detection": [0.5],
+}
+COVARIATES = {"capacity": "~ elev", "slope": "~ stratum", "detection": "~ observer"}
+# Between them, these hold every family and option.
+VARIANTS = {
+    "plain": {},
+    "iid": {"trend": "iid", "initial_noise": True, "season": "huisman", "effort": "hours"},
+    "negbin": {"family": "negbin", "nugget": True, "season": "double_logistic", **COVARIATES},
+    "presence": {"family": "bernoulli", "trend": "constant", "initial_noise": True},
+    "seasonal": {"family": "bernoulli", "trend": "iid", "nugget": True, "season": "double_tanh"},
+}
+
+
+class Lab:
+    """Small simulated surveys on a square of 100 km."""
+
+    @staticmethod
+    def design(sites=25, years=5, seed=0):
+        rng = np.random.default_rng(seed)
+        places = pd.DataFrame(100 * rng.random((sites, 2)), columns=["x", "y"]).assign(
+            site=[f"s{i}" for i in range(sites)],
+            elev=rng.normal(200, 150, sites),
+            stratum=rng.choice(["forest", "open"], sites),
+        )
+        table = places.merge(pd.DataFrame({"year": 2010 + np.arange(years)}), "cross")
+        return table.assign(
+            count=0,
+            day=rng.integers(1, 366, len(table)),
+            hours=rng.uniform(0.5, 2, len(table)),
+            observer=rng.choice(["a", "b"], len(table)),
+        )
+
+    @staticmethod
+    def truth(spec, **changes):
+        return {name: TRUTH[name] for name in spec.priors} | changes
+
+    def spec(self, sites=25, years=5, step=50, changes=None, **options):
+        design = self.design(sites, years)
+        grid = pz.Grid.around(design, step=step, buffer=2 * step)
+        spec = pz.SpatialGompertz(design, grid=grid, **options)
+        return spec.replace(spec.simulate(self.truth(spec, **changes or {}), seed=1))
+
+    @staticmethod
+    def fit(spec, method, **settings):
+        """Fit on a grid that is coarse on purpose. Tests read the findings from the fit."""
+        with warnings.catch_warnings(record=True) as raised:
+            warnings.simplefilter("always")
+            fit = pz.fit(spec, method, seed=1, progress=False, **settings)
+        assert [str(w.message) for w in raised] == [str(finding) for finding in fit.diagnose()]
+        return fit
+
+
+@pytest.fixture(scope="session")
+def lab():
+    return Lab()
+
+
+@pytest.fixture(scope="session", params=VARIANTS)
+def variant(request, lab):
+    return lab.spec(sites=15, years=4, step=100, **VARIANTS[request.param])
+
+
+@pytest.fixture(scope="session")
+def case(shared, reference):
+    """Give a reference case's specification and its entry."""
+
+    def make(name):
+        entry = reference("spatial")["cases"][name]
+        keys = ("response", "family", "trend", "nugget", "initial_noise")
+        grid = pz.Grid(x=entry["grid_x"], y=entry["grid_y"])
+        options = {key: entry[key] for key in keys}
+        return pz.SpatialGompertz(shared(entry["data"]), grid=grid, **options), entry
+
+    return make
