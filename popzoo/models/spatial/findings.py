@@ -79,8 +79,8 @@ def _grid(records: Records, reach: float) -> list[Finding]:
         found.append(
             Finding(
                 "range",
-                f"The fitted range ({_round(reach)}{unit}) is {reach / extent:.0f} times the data's "
-                "extent, so the data do not tell it apart from the standard deviations.",
+                f"The fitted range ({_round(reach)}{unit}) is {reach / extent:.0f} times the "
+                "data's extent, so the data do not tell it apart from the standard deviations.",
                 "Read the maps and the realised trend, not these parameters.",
             )
         )

@@ -82,7 +82,7 @@ def test_predictions_keep_the_users_order_and_labels(study):
     table = fit.spec.data
     predicted = fit.predict(table)
     expected = truth["expected"].values
-    assert 0.88 < ((predicted["lower"] < expected) & (expected < predicted["upper"])).mean()
+    assert ((predicted["lower"] < expected) & (expected < predicted["upper"])).mean() > 0.88
     shuffled = table.sample(30, random_state=0)
     pd.testing.assert_frame_equal(fit.predict(shuffled), predicted.loc[shuffled.index])
     with pytest.raises(pz.DataError, match="outside the Grid"):

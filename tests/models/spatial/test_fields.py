@@ -27,7 +27,7 @@ def test_the_covariance_tends_to_materns_as_the_step_shrinks():
         found = row[middle + np.r_[0, distances * per_unit].astype(int)]
         errors.append(np.abs(found - np.r_[1, distances * k1(distances)]).max())
     assert errors[0] > 2.5 * errors[1] > 2.5**2 * errors[2]
-    assert errors[2] < 0.01
+    assert errors[2] < (1 / 8) ** 2  # of the order of (kappa * step)^2
 
 
 @pytest.mark.parametrize("trend", ["field", "iid", "constant"])

@@ -4,7 +4,8 @@ import pytest
 import popzoo as pz
 from popzoo.inference.few_points import integrate
 from popzoo.inference.space import Space, label
-from popzoo.models.spatial import coordinates, spec as specification
+from popzoo.models.spatial import coordinates
+from popzoo.models.spatial import spec as specification
 from popzoo.models.spatial.target import Target
 
 
