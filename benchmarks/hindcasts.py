@@ -29,7 +29,7 @@ if __name__ == "__main__":
     for name, (file, options) in SERIES.items():
         fit = pz.fit(pz.PVA(arguments.data / f"{file}.csv", **options), arguments.method, seed=1)
         for horizon in (1, 5):
-            hindcast = fit.hindcast(years=15, horizon=horizon)
+            hindcast = fit.hindcast(years=10, horizon=horizon)
             failed = (~hindcast.table["ok"]).sum()
             tables[name, horizon] = hindcast.summary().assign(failed_refits=failed)
     print(pd.concat(tables, names=["series", "horizon"]).round(2).to_string())

@@ -98,23 +98,16 @@ class Check:
         return f"{self.replicated.sizes['draw']:,} data sets simulated from the {self._kind}"
 
     def _surprises(self) -> list[Finding]:
-        findings = []
-        prior = self._kind == "prior"
-        for name, row in self.summary().iterrows():
-            shown = {key: show_number(value) for key, value in row.items()}
-            span = f"{shown['lower']} to {shown['upper']}"
-            if min(row["p_value"], 1 - row["p_value"]) < _SURPRISING:
-                message = (
-                    f"The data's {name} ({shown['observed']}) is outside what the {self._kind} "
-                    f"produces ({span})."
-                )
-                remedy = (
-                    "Check the priors' location and units."
-                    if prior
-                    else "Try a model that can produce it."
-                )
-                findings.append(Finding("misfit", message, remedy))
-        return findings
+        table = self.summary()
+        table = table[np.minimum(table["p_value"], 1 - table["p_value"]) < _SURPRISING]
+        if table.empty:
+            return []
+        message = (
+            f"The data are outside what the {self._kind} produces in: {', '.join(table.index)}."
+        )
+        if self._kind == "prior":
+            return [Finding("misfit", message, "Check the priors' location and units.")]
+        return [Finding("misfit", message, "Try a model that can produce such data.")]
 
 
 def prior_check(spec: Specification, draws: int = 1000, seed: int | None = None) -> Check:

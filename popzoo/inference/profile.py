@@ -120,6 +120,6 @@ def _contour(
 def _at_infinity(quantity: Quantity, near: np.ndarray, far: np.ndarray) -> float:
     """Return the value that a quantity settles at along a ray, or infinity if it keeps growing."""
     first, middle, last = quantity(np.array([near, (near + far) / 2, far]))
-    if not last - middle <= 0.5 * (middle - first) + 1e-9:
+    if not np.isfinite(last) or not last - middle <= 0.5 * (middle - first) + 1e-9:
         return np.inf
     return float(np.round(last, 8))

@@ -71,13 +71,8 @@ class Hindcast:
         plot_points(ax, rows["count"])
         ax.xaxis.set_major_locator(MaxNLocator(7, integer=True))
         ax.set(xlabel="Year", ylabel="Count")
-        ax.legend(
-            title=f"{self._horizon}-year forecasts: median and 95%",
-            frameon=False,
-            fontsize=9,
-            title_fontsize=9,
-            alignment="left",
-        )
+        ax.set_title(f"{self._horizon}-year forecasts: median and 95% interval", loc="left", pad=22)
+        ax.legend(ncols=3, loc="lower left", bbox_to_anchor=(0, 0.97), frameon=False, fontsize=9)
         return ax.figure
 
     def __repr__(self) -> str:

@@ -9,7 +9,7 @@ import numpy as np
 import xarray as xr
 
 from popzoo.inference.errors import ModelError, check_choice, warn
-from popzoo.models.viability.dynamics import Conditions, log_growth
+from popzoo.models.viability.dynamics import Conditions, log_growth, remove_exactly
 from popzoo.models.viability.paths import walk
 from popzoo.models.viability.policies import Policy, as_policy
 
@@ -36,6 +36,7 @@ class Projection:
         self.start = draws["abundance"].values[:, -1]
         self.years = spec._series.year[-1] + 1 + np.arange(years)
         self.notes: list[str] = []
+        self._overcompensates = False
         self._braked = self._braking(scenario.get("braking"))
         self._effects = self._covariate_effects(
             scenario.get("covariates"), np.random.default_rng(covariate_seed)
@@ -69,7 +70,7 @@ class Projection:
             harvest = policy(np.exp(log_n), year) if i else self._spec._series.harvest[-1]
             now = Conditions(year, harvest, self._braked[i], self._effects[i])
             if self._form.harvest and self._form.growth != "exponential":
-                folded[...] |= self._folds_back(log_n.reshape(-1, self.start.size)[0], now)
+                folded[...] |= self._folds_back(log_n, now)
             return now
 
         folded = np.zeros(self.start.size, bool)
@@ -83,7 +84,8 @@ class Projection:
             self.years.size,
             np.random.default_rng(self._noise_seed),
         )
-        if folded.any():
+        if folded.any() and not self._overcompensates:
+            self._overcompensates = True
             self.notes.append(
                 f"In {folded.sum():,} of {folded.size:,} draws growth overcompensates: a larger "
                 "population leaves a smaller one, so there a larger harvest can raise the forecast."
@@ -92,9 +94,12 @@ class Projection:
                 warn(self.notes[-1])
 
     def _folds_back(self, log_n: np.ndarray, now: Conditions) -> np.ndarray:
+        """Tell which draws, under any of the harvests, are where more breeders leave fewer."""
         with np.errstate(all="ignore"):
+            if self._form.harvest == "before":
+                log_n = remove_exactly(np, log_n, now.harvest)
             here, above = (log_growth(np, self._form, self._p, log_n + d, now) for d in (0, 1e-4))
-            return (above - here) / 1e-4 < -1
+            return ((above - here) / 1e-4 < -1).reshape(-1, self.start.size).any(axis=0)
 
     def _require_harvest(self) -> None:
         if self._form.harvest is None:

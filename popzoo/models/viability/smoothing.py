@@ -6,8 +6,6 @@ from scipy import linalg
 from popzoo.models.viability.dynamics import Form
 from popzoo.models.viability.series import Series
 
-_SMOOTHING = 0.2**-2
-
 
 def rough_path(
     form: Form, series: Series, factor: float
@@ -21,15 +19,21 @@ def rough_path(
     value = np.log(np.where(counts > 0, counts, 0.5))
     variance = series.log_error[seen] ** 2 if form.observation == "lognormal" else np.exp(-value)
     path = np.interp(np.arange(n), seen, value)
-    for _ in range(8):
+    changes = np.diff(value) / np.sqrt(np.diff(seen))
+    # A stiff path would be far from the states of a series that booms and crashes.
+    stiffness = 1 / max(0.2**2, changes.var() - 2 * variance.mean())
+    for _ in range(12):
         if form.observation != "lognormal":
             # The log of a small count says little, so those are linearised around the path.
             mean = np.where(counts < 10, np.exp(path[seen]), counts)
             value, variance = np.log(mean) + np.minimum(counts / mean - 1, 2), 1 / mean
-        band = _SMOOTHING * np.array([np.r_[1, np.full(n - 2, 2), 1], np.full(n, -1)], float)
+        band = stiffness * np.array([np.r_[1, np.full(n - 2, 2), 1], np.full(n, -1)], float)
         pull = np.zeros(n)
         band[0, seen] += 1 / (variance + 0.01)
         pull[seen] = value / (variance + 0.01)
+        # Steps are pulled toward their mean, not toward zero.
+        drift = (path[-1] - path[0]) / (n - 1)
+        pull[[0, -1]] += stiffness * drift * np.array([-1, 1])
         path = linalg.solveh_banded(band, pull, lower=True)
     if series.harvest.any():
         path = np.maximum(path, np.log(np.maximum(1.15 * series.harvest / factor, 1e-300)))

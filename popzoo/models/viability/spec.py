@@ -347,7 +347,7 @@ class PVA(Specification):
             "smallest count": counts.min(axis=1),
             "largest count": counts.max(axis=1),
             "sd of yearly log change": changes.std(axis=1),
-            "steepest yearly fall (%)": -100 * np.expm1(changes.min(axis=1)),
+            "steepest yearly fall (%)": 100 - 100 * np.exp(changes.min(axis=1)),
         }
 
     def _plot_check(self, replicated: xr.Dataset, ax: Any) -> None:

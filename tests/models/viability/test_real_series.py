@@ -130,3 +130,14 @@ def test_pymc_needs_no_glue(wolves):
         "posterior_predictive"
     ]["count"]
     assert 700 < counts.sel(counted_year=2022).mean() < 1100
+
+
+@pytest.mark.parametrize(
+    ("years", "growth", "sigma", "first"),
+    [(15, 1.8, 0.1, 3), (40, 1.0, 1.2, 5000)],
+    ids=["invasion", "outbreaks"],
+)
+def test_extreme_series_sample_cleanly(years, growth, sigma, first):
+    blank = pz.PVA(pd.DataFrame({"year": range(1990, 1990 + years), "count": first}))
+    truth = {"growth_rate": growth, "sigma_process": sigma, "cv_observation": 0.2}
+    assert pz.fit(blank.replace(blank.simulate(truth, seed=1)), seed=1).diagnose().ok
