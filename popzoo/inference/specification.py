@@ -131,7 +131,8 @@ class Specification(metaclass=_Freezing):
     def derive(self, draws: xr.Dataset) -> dict[str, xr.DataArray]:
         """Return further functions of the parameters to keep, such as an eigenvalue.
 
-        `draws` may lack the latent variables.
+        `draws` may lack the latent variables. An attribute ``link`` of ``"log"`` or ``"logit"``
+        keeps a quantity's Wald interval within its range.
         """
         return {}
 

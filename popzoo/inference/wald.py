@@ -160,6 +160,9 @@ class Wald:
         far = far[[n for n in far if n in free or n in (self._objective.spec.parameters or far)]]
         labels, values = flatten(far)
         links = dict(zip(labels, natural_links(values), strict=True))
+        for name, derived in self._around.items():
+            if "link" in derived.attrs:
+                links |= dict.fromkeys(flatten(self._around[[name]])[0], derived.attrs["link"])
         return np.array([links.get(label, "identity") for label in self._reported[0]])
 
     def _linearise(self, values: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:

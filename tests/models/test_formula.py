@@ -126,7 +126,8 @@ def test_one_stray_cell_does_not_make_a_factor():
         "print(elev)",
         "{print(1)}",
         "I(elev.sum())",
-        "np.log(elev)",
+        "np.load(elev)",
+        "np.log.__call__(elev)",
         "I(elev[0])",
         "I((lambda: elev)())",
         "I([x for x in elev])",
@@ -154,6 +155,7 @@ def test_nothing_reaches_eval(monkeypatch):
 
 def test_a_column_named_like_a_transform_is_only_data():
     table = pd.DataFrame({"log": [1.0, 2, 5, 9], "scale": [3.0, 1, 4, 1]})
+    np.testing.assert_allclose(Formula("np.log(log)", table).matrix[:, 1], np.log(table.log))
     np.testing.assert_allclose(Formula("log(log) + scale", table).matrix[:, 1], np.log(table.log))
 
 

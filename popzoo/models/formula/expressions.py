@@ -60,6 +60,13 @@ class Expression:
     """One factor of a formula. Making it checks every node of its syntax tree."""
 
     def __init__(self, tree: ast.expr) -> None:
+        for node in ast.walk(tree):
+            # np.log(x) is only a spelling of the listed log(x): no attribute is ever looked up.
+            match node:
+                case ast.Call(func=ast.Attribute(value=ast.Name(id="np"), attr=name)) if (
+                    name in _OPTIONS
+                ):
+                    node.func = ast.Name(name)
         self._tree = tree
         self.names = list(dict.fromkeys(_check(tree)))
         if not self.names:
@@ -101,7 +108,7 @@ def _check(node: ast.expr) -> list[str]:
             return _check(first)
     hint = ""
     if isinstance(node, ast.Attribute) or isinstance(getattr(node, "func", 0), ast.Attribute):
-        hint = " Write log(x), not np.log(x), and put a name that has a dot in `backticks`."
+        hint = " Put a name that has a dot in `backticks`."
     raise NotAllowed(
         f"{ast.unparse(node)} is not allowed. A formula may use columns, numbers, arithmetic, "
         f"comparisons and these transforms: {', '.join(_OPTIONS)}.{hint}"

@@ -247,6 +247,7 @@ class Usher(Specification):
                 shares,
                 dims=("draw", "size_class"),
                 coords={"size_class": self._counts.setting.bounds},
+                attrs={"link": "logit"},
             ),
         }
 
