@@ -57,7 +57,8 @@ class Analysis:
     def __repr__(self) -> str:
         shown = {"interval": self._interval} if self._interval != "wald" else {}
         shown |= self._settings | self._options | ({"model": self._model} if self._model else {})
-        return f"Analysis({', '.join([repr(self._method), *(f'{k}={v!r}' for k, v in shown.items())])})"
+        arguments = [repr(self._method), *(f"{name}={value!r}" for name, value in shown.items())]
+        return f"Analysis({', '.join(arguments)})"
 
     def _specify(
         self, table: pd.DataFrame, default: Callable[[Any], Specification]
@@ -65,7 +66,7 @@ class Analysis:
         spec = check_specification((self._model or default)(table), "model")
         for name in self._options:
             check_choice(f"An option of {type(spec).__name__}", name, spec.options)
-        spec = spec.replace(**self._options) if self._options else spec
+        spec = _replaced(spec, self._options) if self._options else spec
         if self._interval == "restricted" and not means.is_supported(spec):
             raise ModelError(
                 "A restricted interval is for a pz.SpatialGompertz without covariates or a season. "
@@ -78,15 +79,8 @@ class Analysis:
 
     def _fit_key(self) -> str:
         """Return what is equal for analyses that differ only in their interval."""
-        return repr(
-            (
-                self._method,
-                self._settings,
-                id(self._model),
-                list(map(id, self._options.values())),
-                list(self._options),
-            )
-        )
+        options = {name: id(value) for name, value in self._options.items()}
+        return repr((self._method, self._settings, id(self._model), options))
 
     def _fit(self, spec: Specification, seed: int) -> Fit:
         return fit_on_one_core(spec, self._method, seed, self._settings)
@@ -107,6 +101,16 @@ class Analysis:
                     fit, name, level
                 ) or fit.profile(name, level)
         return table
+
+
+def _replaced(spec: Specification, options: dict[str, Any]) -> Specification:
+    """Change keywords, and keep the user's priors on the parameters that remain."""
+    given, new = spec.options.get("priors"), options.get("priors", {})
+    if not isinstance(given, Mapping) or not isinstance(new, Mapping):
+        return spec.replace(**options)
+    changed = spec.replace(**options | {"priors": "default"})
+    kept = {name: prior for name, prior in given.items() if name in changed.priors}
+    return changed.replace(priors=kept | dict(new))
 
 
 def check_fitting(method: str, settings: Mapping[str, Any]) -> dict[str, Any]:

@@ -164,8 +164,8 @@ class Calibration:
         verdict = f"The ranks of {wrong} are not uniform." if wrong else "Too few fits gave ranks."
         return (
             f"Calibration of {self._store.definition['fitted']['method']} on {len(status):,} "
-            f"replicates, seed {self.seed}: {np.sum(status == 'failed'):,} fits failed their checks "
-            f"and {np.sum(status == 'error'):,} raised an error.\n"
+            f"replicates, seed {self.seed}: {np.sum(status == 'failed'):,} fits failed their "
+            f"checks and {np.sum(status == 'error'):,} raised an error.\n"
             f"{'The ranks pass as uniform.' if self.ok else verdict}\n"
             + table.to_string(float_format=lambda x: f"{x:.3g}")
         )

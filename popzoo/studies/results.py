@@ -85,7 +85,7 @@ class StudyResults:
                         groups.get((name, *cell), used[:0]), null.get(name)
                     )
                     rows[name, *cell] = {"fits": fits, "failed": fits - ok} | found
-        index = pd.MultiIndex.from_tuples(list(rows), names=["parameter", *CELL])
+        index = _in_order(list(rows), ["parameter", *CELL])
         counts = ["fits", "failed", "intervals"]
         columns = [*counts, *(m + end for m in measures.MEASURES for end in ("", "_mcse"))]
         return pd.DataFrame(list(rows.values()), index, columns).astype(dict.fromkeys(counts, int))
@@ -114,7 +114,7 @@ class StudyResults:
         for cell, group in pairs.groupby(CELL, sort=False):
             centre, error = measures.mean(np.log(group["ratio"].to_numpy()))
             rows[cell] = len(group), np.exp(centre), np.exp(centre) * error
-        index = pd.MultiIndex.from_tuples(list(rows), names=CELL)
+        index = _in_order(list(rows), CELL)
         return pd.DataFrame(list(rows.values()), index, ["pairs", "ratio", "ratio_mcse"])
 
     def plot(self, parameter: str | None = None) -> Any:
@@ -206,3 +206,9 @@ class StudyResults:
         shared, is_base = ["replicate", "case", "analysis"], rows["design"] == reference
         pairs = rows[~is_base].merge(rows.loc[is_base, [*shared, "sd"]], on=shared)
         return pairs[_LABELS].assign(ratio=pairs["sd_x"] / pairs["sd_y"])
+
+
+def _in_order(keys: list[Any], names: list[str]) -> pd.MultiIndex:
+    """Keep the levels in the study's order, so that pandas takes the index as sorted."""
+    columns = [pd.factorize(column) for _, column in pd.DataFrame(keys, columns=names).items()]
+    return pd.MultiIndex([c[1] for c in columns], [c[0] for c in columns], names=names)

@@ -19,11 +19,11 @@ from popzoo.studies.study import Study
 SCENARIOS = {
     "plots": "Scenario 1: permanent plots, temporary plots or half of each",
     "nuggets": "Scenario 2: the same, when each plot has its own level and slope",
-    "trends": "Scenario 3: a trend that varies in space, fitted as constant, independent or a field",
+    "trends": "Scenario 3: a trend that varies in space, fitted as constant, iid or a field",
     "intervals": "Scenario 3's field model, with four kinds of interval for the mean trend",
 }
 # Observations, years, grid steps in one range, and the width of the cell around the unit square.
-SIZES = {"full": (10_000, 20, 14, 0.5), "small": (200, 10, 3, 0.0)}
+SIZES = {"full": (10_000, 20, 14, 0.5), "small": (300, 15, 3, 0.0)}
 
 _COMMON = {"mean_log_k": 1.0, "mean_trend": 0.04, "phi": 3.0, "sigma_u": 0.4, "sigma_k": 1.0}
 _VARYING = {
@@ -50,7 +50,7 @@ def study_scenario(name: str | int, size: str = "full") -> Study:
         independent and a spatial trend to data with the last. ``"intervals"`` is ours: the same
         data, with Wald, profile, restricted and posterior intervals.
     size : {"full", "small"}, default "full"
-        10,000 counts over 20 years, on a buffered grid with 14 steps in a range; or 200 over 10,
+        10,000 counts over 20 years, on a buffered grid with 14 steps in a range; or 300 over 15,
         on an unbuffered one with 3.
     """
     name = {"1": "plots", "2": "nuggets", "3": "trends"}.get(str(name), name)

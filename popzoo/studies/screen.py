@@ -146,7 +146,7 @@ class _Covariance:
         return total[:k, :k] - total[:k, k:] @ np.linalg.solve(inner, total[k:, :k])
 
     def _basis(self, points: np.ndarray, knots: int) -> np.ndarray:
-        """Return a partial Cholesky factor of the correlation. Each knot is the least known plot."""
+        """Return a partial Cholesky factor of the correlation. Knots go where least is known."""
         basis, left = np.zeros((len(points), knots)), np.ones(len(points))
         for k in range(knots):
             knot = int(left.argmax())
