@@ -3,6 +3,9 @@
 from __future__ import annotations
 
 import dataclasses
+import gc
+from collections.abc import Iterator
+from contextlib import contextmanager
 from functools import cache
 from typing import TYPE_CHECKING, Any
 
@@ -75,7 +78,7 @@ def fit(
     given = _check_settings(
         method, draws=draws, tune=tune, chains=chains, target_accept=target_accept
     )
-    with showing(progress):
+    with showing(progress), _collecting_rarely():
         result = fit_quietly(spec, method, resolve_seed(seed), **given)
     for finding in result.diagnose():
         warn(str(finding))
@@ -108,6 +111,17 @@ def fit_quietly(spec: Specification, method: str, seed: int, **settings: Any) ->
         "Ask for method='laplace' to accept that, or for method='nuts' to insist.",
     )
     return _laplace(spec, seed, settings.get("draws"), [note])
+
+
+@contextmanager
+def _collecting_rarely() -> Iterator[None]:
+    """Spare the collector the lasting objects of imports and graphs: an eighth of a first fit."""
+    thresholds = gc.get_threshold()
+    gc.set_threshold(max(thresholds[0], 200_000) if thresholds[0] else 0, *thresholds[1:])
+    try:
+        yield
+    finally:
+        gc.set_threshold(*thresholds)
 
 
 def _check_settings(method: str, **settings: Any) -> dict[str, Any]:
