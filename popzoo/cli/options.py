@@ -74,10 +74,9 @@ READING = (
     Option("text", "COLUMN", "columns to keep as they are written", v.names, True),
     Option("columns", "COLUMN", "the only columns to read", v.names, True),
 )
-METHOD = _choice("method", "auto* nuts laplace map mle", "how to fit")
 SEED = number("seed", "fixes every draw (default: a new one, which is reported)")
 FITTING = (
-    METHOD,
+    _choice("method", "auto* nuts laplace map mle", "how to fit"),
     SEED,
     number("draws", "draws for each NUTS chain, or in all for laplace"),
     number("tune", "warm-up steps for each NUTS chain"),
@@ -135,7 +134,7 @@ _SPATIAL = (
     _column("day", "the dates or days, for --season", "day"),
 )
 _USHER = (
-    _choice("density", "ricker beverton_holt logit", "dependence on density (default: none)"),
+    _choice("density", "ricker beverton_holt logit", "dependence on density, if any"),
     _choice("rates", "by_class* polynomial", "how the rates vary with size"),
     _choice("recruits", "poisson* binomial", "the recruits' distribution"),
     _choice("fecundity", "common* by_class", "how fecundity varies with size"),

@@ -6,7 +6,7 @@ from collections.abc import Callable, Iterable
 from typing import Any
 
 from popzoo import __version__
-from popzoo.cli import demo, fit, forecast, values
+from popzoo.cli import demo, fit, forecast, study, values
 from popzoo.cli.options import CENSUS, FAMILIES, FITTING, LEVEL, PRIORS, READING, Option
 from popzoo.cli.output import FORMATS
 
@@ -66,12 +66,39 @@ def build() -> ArgumentParser:
     one.add_argument("file", metavar="FIT.nc", help="written by popzoo fit --save")
     one.add_argument("-o", "--output", metavar="FILE.html", help="default: the fit's name, here")
     _add_option(one, fit.TITLE)
+
+    _add_studies(commands)
     return parser
 
 
-def _command(commands: Any, name: str, help: str, run: Callable[..., bool]) -> Any:
+def _add_studies(commands: Any) -> None:
+    studies = _menu(
+        commands, "study", "run many fits: survey designs, or a list of species", "STUDY"
+    )
+    for number, (name, help) in enumerate(study.SCENARIOS.items(), start=1):
+        one = _command(studies, name, help, study.scenario, [str(number)] * (number < 4))
+        one.set_defaults(scenario=name)
+        _add(one, "the study", [study.SIZE, study.REPLICATES, *study.RUNNING])
+        _results(one, [], figure=True)
+    for _, one in _families(studies, "groups", "fit a model to each group of a file", study.groups):
+        _add(one, "the study", [*study.GROUPS, *study.RUNNING])
+        _results(one, [])
+    one = _command(studies, "show", "summarise a study's folder, finished or not", study.show)
+    one.add_argument("folder", metavar="FOLDER")
+    _results(one, [], figure=True)
+
+
+def _menu(commands: Any, name: str, help: str, metavar: str) -> Any:
+    parent = commands.add_parser(name, help=help, description=f"{help[0].upper()}{help[1:]}.")
+    return parent.add_subparsers(title="choices", metavar=metavar, required=True)
+
+
+def _command(
+    commands: Any, name: str, help: str, run: Callable[..., bool], aliases: Iterable[str] = ()
+) -> Any:
+    description = f"{help[0].upper()}{help[1:]}."
     parser = commands.add_parser(
-        name, help=help, description=f"{help[0].upper()}{help[1:]}.", epilog=_EXITS
+        name, aliases=aliases, help=help, description=description, epilog=_EXITS
     )
     parser.set_defaults(run=run)
     parser.add_argument("-q", "--quiet", action="store_true", help="show no progress")
@@ -79,16 +106,11 @@ def _command(commands: Any, name: str, help: str, run: Callable[..., bool]) -> A
 
 
 def _families(
-    commands: Any,
-    command: str,
-    help: str,
-    run: Callable[..., bool],
-    names: Iterable[str] = FAMILIES,
+    commands: Any, command: str, help: str, run: Callable[..., bool]
 ) -> Iterable[tuple[str, Any]]:
     """Add a command that takes a family and a file, and yield each family's parser."""
-    parent = commands.add_parser(command, help=help, description=f"{help[0].upper()}{help[1:]}.")
-    families = parent.add_subparsers(title="families", metavar="FAMILY", required=True)
-    for name in names:
+    families = _menu(commands, command, help, "FAMILY")
+    for name in FAMILIES:
         parser = _command(families, name, FAMILIES[name].help, run)
         parser.usage = "%(prog)s FILE [options]"
         parser.set_defaults(model=name)

@@ -87,6 +87,7 @@ def _page(fit: Fit, title: str | None) -> dict[str, Any]:
     ]
     with _collecting(fit) as doubts:
         results = _exhibits([*story.results, Table("The parameters.", lambda: summary)])
+        results[-1]["open"] = True
         checks = _exhibits([*general, *story.checks])
     findings = [*diagnosis, *(check().findings if check.cache_info().currsize else ())]
     findings += [Finding("report", text, "") for text in dict.fromkeys([*told, *doubts])]
@@ -129,6 +130,7 @@ def _data(fit: Fit) -> dict[str, Any]:
         "caption": caption,
         "cells": html.cells(table, rows, exact=True),
         "csv": "",
+        "open": False,
     }
 
 
@@ -139,7 +141,7 @@ def _exhibits(items: Iterable[Table | Figure]) -> list[dict[str, Any]]:
             made = _figure(item) if isinstance(item, Figure) else _table(item)
         except _CANNOT as error:
             made = {"kind": "missing", "reason": str(error)}
-        exhibits.append({"caption": item.caption, **made})
+        exhibits.append({"caption": item.caption, "open": False, **made})
     return exhibits
 
 
@@ -159,7 +161,8 @@ def _figure(item: Figure) -> dict[str, Any]:
     finally:
         for number in set(plt.get_fignums()) - before:
             plt.close(number)
-    return {"kind": "figure", "wide": wide, "narrow": narrow}
+    caption = " ".join([item.caption, *item.notes()])
+    return {"kind": "figure", "caption": caption, "wide": wide, "narrow": narrow}
 
 
 @contextmanager

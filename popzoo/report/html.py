@@ -20,11 +20,15 @@ _DPI = 180
 
 @dataclass(frozen=True)
 class Cells:
-    """A table as text. The first `labels` columns name the rows."""
+    """A table as text. The first `labels` columns name the rows.
+
+    On a phone, the `minor` columns give way so that an estimate's interval stays in view.
+    """
 
     head: list[str]
     rows: list[list[str]]
     numeric: list[bool]
+    minor: list[bool]
     labels: int
     note: str
 
@@ -74,6 +78,7 @@ def cells(table: pd.DataFrame, most: int = MAX_ROWS, *, exact: bool = False) -> 
         head=[str(name) for name in shown.columns],
         rows=[list(row) for row in zip(*columns, strict=True)],
         numeric=[i >= labels and kind.kind in "iuf" for i, kind in enumerate(shown.dtypes)],
+        minor=[name == "sd" and not exact for name in shown.columns],
         labels=labels,
         note=f"The first {' and '.join(cut)}." if cut else "",
     )

@@ -17,10 +17,14 @@ class Table:
 
 @dataclass(frozen=True)
 class Figure:
-    """A caption, and the function that draws a new Matplotlib figure and returns it."""
+    """A caption, and the function that draws a new Matplotlib figure and returns it.
+
+    `notes` gives the assumptions that are known only once the work has been done.
+    """
 
     caption: str
     draw: Callable[[], Any]
+    notes: Callable[[], Sequence[str]] = tuple
 
 
 @dataclass(frozen=True)

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from functools import partial
+from functools import cache, partial
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -84,6 +84,7 @@ def _seasons(fit: DynamicOccupancyFit) -> Part:
         return log(means[:, -1:] / means[:, :1])
 
     projected, ratio = fit.projected(), fit._over_sites(overall, 0.95, 1.0, 1, "log").iloc[0]
+    forecast = cache(lambda: fit.forecast(_SEASONS))
     first, last = projected.index[[0, -1]]
     finding = [
         change(
@@ -100,9 +101,9 @@ def _seasons(fit: DynamicOccupancyFit) -> Part:
         Table("Occupancy by season; naive is the share with a detection.", lambda: projected),
         Table("The share of occupied sites that were empty a season before.", fit.turnover),
         Figure(
-            f"The next {_SEASONS} seasons, if the rates and the covariates stay as they were. The "
-            "points are the naive shares.",
-            lambda: fit.forecast(_SEASONS).plot(),
+            f"The next {_SEASONS} seasons. The points are the naive shares.",
+            lambda: forecast().plot(),
+            lambda: forecast().notes,
         ),
     ]
 
@@ -129,5 +130,7 @@ def _detection(fit: OccupancyFit) -> str:
         return logit(chance[:, made].mean(axis=1, keepdims=True))
 
     chance = with_interval(fit._over_sites(mean, 0.95, 1.0, 1).iloc[0], share)
-    what = "a given individual" if isinstance(fit, AbundanceFit) else "the species where it is"
+    what = (
+        "a given individual" if isinstance(fit, AbundanceFit) else "the species at an occupied site"
+    )
     return f"On average, the chance that one visit detects {what} is {chance}."

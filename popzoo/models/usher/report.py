@@ -48,7 +48,11 @@ def story(fit: UsherFit) -> Story:
         results=[
             Figure("The sizes of the trees now, and those that the stand tends to.", fit.plot),
             *results,
-            Figure(f"The next {span}, without logging.", lambda: forecast().plot()),
+            Figure(
+                f"The next {span}, without logging.",
+                lambda: forecast().plot(),
+                lambda: forecast().notes,
+            ),
             Table(
                 "The forecast number of trees, with 95% intervals.", lambda: forecast().summary()
             ),
@@ -60,7 +64,7 @@ def story(fit: UsherFit) -> Story:
 def _linear(fit: UsherFit) -> tuple[list[str], list[Table | Figure]]:
     dated = fit._setting.step is not None
     growth = change(
-        "the number of trees",
+        "the number of trees, at these rates,",
         fit.growth_rate(annual=dated),
         " a year" if dated else " a census interval",
         (
@@ -70,8 +74,8 @@ def _linear(fit: UsherFit) -> tuple[list[str], list[Table | Figure]]:
         ),
     )
     caveat = (
-        "That assumes that survival, growth and recruitment stay as they were measured. This "
-        "model leaves out crowding, which in a real stand stops growth sooner or later."
+        "The long run assumes that survival, growth and recruitment stay as they were measured. "
+        "This model leaves out crowding, which in a real stand stops growth sooner or later."
     )
     matrix = Table(
         "The matrix: what one tree of each column's class leaves in each row's, a step later.",
@@ -93,7 +97,7 @@ def _dependent(fit: UsherFit) -> tuple[list[str], list[Table | Figure]]:
         f"{with_interval(table.loc['trees'], unit=f' trees on {plot}')}, with a basal area of "
         f"{with_interval(table.loc['basal_area'], unit=' m²')}.",
         f"Of the sets of rates that the data allow, {share(stable)} lead to a stable equilibrium. "
-        "It lies far ahead, and assumes that the rates go on answering to crowding as they did.",
+        "It may lie far ahead, and assumes that the rates go on answering to crowding as they did.",
     ]
     return finding, [
         Figure("The equilibrium, beside the plots as they were observed.", equilibrium.plot),

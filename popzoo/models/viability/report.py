@@ -13,6 +13,7 @@ if TYPE_CHECKING:
     from popzoo.models.viability.fit import PVAFit
 
 _YEARS = 15
+_VAGUE = 10  # an interval whose ends differ by this factor locates nothing
 _GROWS = ("tends to grow", "tends to shrink", "tends to grow or to shrink")
 _MODEL = (
     "The true population changes from year to year by a growth rate and by chance, and each count "
@@ -40,53 +41,68 @@ _MEANINGS = {
 
 def story(fit: PVAFit) -> Story:
     """Say how the population grows, how large it is, and where it is heading."""
-    summary, abundance, forecast = fit.summary(), fit.abundance(), fit.forecast(_YEARS)
+    summary, abundance = fit.summary(), fit.abundance()
     first, last = abundance.index[[0, -1]]
     unit = fit.spec._label.removeprefix("Abundance (").removesuffix(")")
-    ahead = forecast.summary().rename(columns={"median": "estimate"})
     size = (
         f"In {last} it stood at {with_interval(abundance.loc[last], unit=f' {unit}')}, against "
         f"{with_interval(abundance.loc[first])} in {first}."
     )
-    outlook = (
-        f"If it goes on as the model describes, the median forecast for {ahead.index[-1]} is "
-        f"{with_interval(ahead.iloc[-1], unit=f' {unit}')}."
-    )
-    notes = [note.removesuffix(" Give harvest= for a scenario.") for note in forecast.notes]
-    return Story(
-        "Population viability",
-        [
-            _growth(fit, summary),
-            size,
-            effects("growth", terms(summary, "growth_effect")),
-            " ".join([outlook, *notes]),
-        ],
-        _MODEL,
-        results=[
-            Figure("The estimated population, and the counts.", fit.plot),
-            Figure(" ".join([f"The next {_YEARS} years.", *notes]), forecast.plot),
-            Table(f"The forecast, in {unit}, with 95% intervals.", forecast.summary),
-            Table(f"The population by year, in {unit}, with 95% intervals.", lambda: abundance),
-        ],
-        meanings=_MEANINGS,
-    )
+    outlooks, notes = [], []
+    results: list[Table | Figure] = [Figure("The estimated population, and the counts.", fit.plot)]
+    for condition, scenario in _scenarios(fit).items():
+        forecast = fit.forecast(_YEARS, **scenario)
+        end = forecast.summary().rename(columns={"median": "estimate"}).iloc[-1]
+        outlooks.append(
+            f"{condition}, the median forecast for {end.name} is {with_interval(end, _alive)}."
+        )
+        notes += forecast.notes
+        results += [
+            Figure(f"{condition}: the next {_YEARS} years.", forecast.plot),
+            Table(f"That forecast, in {unit}, with 95% intervals.", forecast.summary),
+        ]
+    results.append(Table(f"The population by year, in {unit}.", lambda: abundance))
+    if "carrying_capacity" not in summary.index:
+        notes.append("The model sets no limit to growth.")
+    finding = [
+        _growth(fit, summary),
+        size,
+        effects("growth", terms(summary, "growth_effect")),
+        " ".join([*outlooks, *dict.fromkeys(notes)]),
+    ]
+    return Story("Population viability", finding, _MODEL, results, meanings=_MEANINGS)
+
+
+def _scenarios(fit: PVAFit) -> dict[str, dict[str, float]]:
+    if fit.spec._form.harvest is None:
+        return {"If conditions stay as they were": {}}
+    taken = float(fit.spec._series.harvest[-1])
+    going_on = {f"If the harvest stays at {taken:,g} a year": {"harvest": taken}} if taken else {}
+    return going_on | {"With no further harvest": {"harvest": 0}}
+
+
+def _alive(abundance: float) -> str:
+    return rounded(abundance) if abundance else "extinction"
 
 
 def _growth(fit: PVAFit, summary: pd.DataFrame) -> str:
     harvested = fit.spec._form.harvest is not None
     if "carrying_capacity" in summary.index:
-        capacity = with_interval(summary.loc["carrying_capacity"])
+        capacity = summary.loc["carrying_capacity"]
+        assumed = "This model assumes that crowding slows growth" + " (harvest aside)" * harvested
+        if capacity["upper"] < _VAGUE * capacity["lower"]:
+            return f"{assumed}. If so, the population levels off near {with_interval(capacity)}."
         return (
-            "This model assumes that crowding slows growth. On that assumption"
-            f"{', and without harvest,' * harvested} the population levels off near {capacity}."
+            f"{assumed}, but the data do not show where the population levels off: the estimate "
+            f"is {with_interval(capacity)}."
         )
-    subject = "the population" + ", before harvest," * harvested
     if "braking_effect" not in summary.index:
+        subject = "the population" + ", before harvest," * harvested
         return change(subject, summary.loc["growth_rate"], " a year", _GROWS)
-    side = direction(summary.loc["braking_effect"])
+    side, before = direction(summary.loc["braking_effect"]), " and before harvest" * harvested
     sentences = [
-        change(f"the {kind} {subject[4:]}", summary.loc[name], " a year", _GROWS)
-        for kind, name in (("unbraked", "growth_rate"), ("braked", "braked_growth_rate"))
+        change(f"the population, {kind} braking{before},", summary.loc[name], " a year", _GROWS)
+        for kind, name in (("without", "growth_rate"), ("under", "braked_growth_rate"))
     ]
     sentences.append(
         f"Growth is {'faster' if side > 0 else 'slower'} in the braked years."
@@ -97,6 +113,6 @@ def _growth(fit: PVAFit, summary: pd.DataFrame) -> str:
         when = with_interval(summary.loc["braking_start"], lambda year: f"{year:.0f}")
         sentences.append(f"Any braking set in around {when}.")
     if "braking_abundance" in summary.index:
-        level = with_interval(summary.loc["braking_abundance"], rounded)
+        level = with_interval(summary.loc["braking_abundance"])
         sentences.append(f"Any braking sets in at a population near {level}.")
     return " ".join(sentences)
