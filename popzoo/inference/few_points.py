@@ -97,6 +97,8 @@ def around_optimum(
     marginal, step = _marginal(objective), 0.01
     params = objective.inputs(optimum)[0]
     centre, latent = marginal.latent_mode(params), marginal.draw_latent(params, n, rng)
+    # An eigenvector's sign is an accident of rounding, and must not change the draws.
+    root = root * np.sign(root[np.abs(root).argmax(axis=0), np.arange(root.shape[1])])
     noise = _stratified(n, root.shape[1], rng)
     nearby = track(list(optimum + step * root.T), "Drawing latent variables")
     modes = [marginal.latent_mode(objective.inputs(theta)[0]) for theta in nearby]

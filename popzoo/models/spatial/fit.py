@@ -72,7 +72,7 @@ class SpatialFit(Fit):
         )
         table["decline"] = np.mean(values < 0, axis=0)
         if not self._has_posterior:
-            wald = self.estimate(lambda draws: np.exp(mean(draws)), "log", level).to_pandas()
+            wald = self.estimate(lambda draws: xr.ufuncs.exp(mean(draws)), "log", level).to_pandas()
             table.loc["mean", wald.index] = 100 * (wald - (wald.index != "sd"))
             table.loc[table["sd"].isna()] = np.nan  # on a ridge, the estimate is arbitrary too
         return table

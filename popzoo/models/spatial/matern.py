@@ -26,6 +26,8 @@ class Matern:
         )
         values_x, self.modes_x = linalg.eigh(stiff_x, np.diag(mass_x))
         values_y, self.modes_y = linalg.eigh(stiff_y, np.diag(mass_y))
+        for modes in (self.modes_x, self.modes_y):  # so that a seed gives one field in any unit
+            modes *= np.where(modes[0] < 0, -1, 1)
         values_x[0] = values_y[0] = 0.0  # the constant mode, free of rounding
         self.frequencies = np.add.outer(values_x, values_y).ravel()
 

@@ -20,7 +20,7 @@ SURFACE = ("year", "x", "y")
 INTERCEPTS = {"mean_log_k": ("capacity", "detection"), "mean_trend": ("slope",)}
 
 
-def _data(values: np.ndarray) -> Any:
+def _data(values: Any) -> Any:
     """Hold an array outside the graph, so that one compilation serves other data."""
     return pytensor.shared(np.array(values, order="C"))
 
@@ -55,7 +55,8 @@ def build(records: Records, priors: Mapping[str, Prior]) -> pm.Model:
 
 def coordinates(records: Records) -> dict[str, Any]:
     """Return the labels of every dimension that a fit keeps."""
-    coords = {"year": records.years, "x": records.grid.x, "y": records.grid.y, "row": records.rows}
+    coords: dict[str, Any] = {"year": records.years, "x": records.grid.x, "y": records.grid.y}
+    coords["row"] = records.rows
     coords |= {f"{name}_term": records.terms(name) for name in records.formulas}
     return coords | ({"site": records.sites} if len(records.sites) else {})
 

@@ -104,8 +104,8 @@ class Search:
 
     def release(self) -> bool:
         """Look just inside the bounds that were reached, and go back if that is higher."""
-        held = np.flatnonzero(~self.free)
-        if not len(held):
+        held = np.flatnonzero(~self.free).tolist()
+        if not held:
             return False
         inside = self.theta.copy()
         inside[held] = [

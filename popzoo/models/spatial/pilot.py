@@ -103,6 +103,6 @@ class Pilot:
         points, weights = survey.points, self.weights * inverse.diagonal()[survey.time]
         if survey.sites:
             lost = np.einsum("sta,sta->s", self._absorbed, inverse @ self._coupling)
-            points, weights = survey.site_points, np.bincount(survey.site, weights) - lost
+            points, weights = survey.site_points, survey.by_site(weights).sum(axis=1) - lost
         at = sparse_rows(*corners(survey.grid, points), survey.nodes)
         return at.T @ sparse.diags_array(weights / survey.dynamics.years) @ at

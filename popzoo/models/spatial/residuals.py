@@ -1,6 +1,7 @@
 """Randomised quantile residuals (Dunn and Smyth 1996), and tests of what is left in them."""
 
 from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 from scipy import sparse, stats
@@ -76,7 +77,8 @@ def check(survey: Survey, residuals: np.ndarray, rng: np.random.Generator) -> Di
     squares = residuals @ residuals
     tests["residual variance"] = squares / len(residuals), stats.chi2.sf(squares, len(residuals))
 
-    measures, findings = {}, []
+    measures: dict[str, float] = {}
+    findings = []
     for name, (value, p) in tests.items():
         measures |= {name: float(value), f"p of {name}": float(p)}
         if p < _SURPRISING:
@@ -103,7 +105,7 @@ def _moran(
 
 
 def _permuted(
-    statistic: Callable[[np.ndarray], float], values: np.ndarray, rng: np.random.Generator
+    statistic: Callable[[np.ndarray], Any], values: np.ndarray, rng: np.random.Generator
 ) -> tuple[float, float]:
     """Return a statistic, and the share of shuffles that reach it."""
     seen = statistic(values)

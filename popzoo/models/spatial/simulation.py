@@ -38,7 +38,7 @@ def simulate(
 
     surface, shape = Surface(records, values), records.grid.shape
     index = surface.index(None)
-    variables = {
+    variables: dict[str, Any] = {
         "log_abundance": (("year", "x", "y"), values["log_abundance"].reshape(-1, *shape)),
         **{n: (("x", "y"), values[n].reshape(shape)) for n in ("log_capacity", "local_trend")},
         **{n: ("site", values[n][0]) for n in ("site_level", "site_slope") if n in values},

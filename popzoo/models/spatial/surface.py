@@ -39,7 +39,7 @@ class Surface:
         self.presence = self.survey.observations.family == "bernoulli"
         self.label = "Probability of presence" if self.presence else "Expected count"
         centred = self.time - self.time.mean()
-        self._slope_weights = centred / max(centred @ centred, 0.5)
+        self._slope_weights = centred / np.maximum(centred @ centred, 0.5)
         self._lagged = np.zeros((self.count, span))
         dynamics = Dynamics(first + span, "constant", False)
         for some in blocks(self.count, dynamics.years**2):
@@ -188,7 +188,8 @@ class Surface:
     def _predictors(self, places: Places, steps: Any) -> Any:
         """Yield the predictor in each year, by draw and place."""
         at = sparse_rows(*corners(self.survey.grid, places.points), self.survey.nodes)
-        level, slope, own_slope = self._level(places), self.effect("slope", places), 0.0
+        level, slope = self._level(places), self.effect("slope", places)
+        own_slope: Any = 0.0
         if places.site is not None:
             known = places.site >= 0
             level = level + known * self.values["site_level"][:, places.site]

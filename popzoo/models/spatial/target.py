@@ -124,7 +124,8 @@ class Target:
         prior, d_natural = self.coordinates.prior(natural)
 
         def pullback() -> np.ndarray:
-            d, d_eta, d_lagged, gradient = slopes, score, 0.0, np.empty(self.size)
+            d, d_eta, gradient = slopes, score, np.empty(self.size)
+            d_lagged = np.zeros(dynamics.years)
             if self._sites:
                 d["sigma_site"], d["sigma_site_trend"], d_eta, gradient[third:] = sites_pullback(
                     d_eta
@@ -242,4 +243,5 @@ class _Sites:
                 np.concatenate([d_first, d_second]),
             )
 
-        return *np.split(effects, 2), eta + self._to_rows @ effects, density, pullback
+        levels, slopes = effects.reshape(2, -1)
+        return levels, slopes, eta + self._to_rows @ effects, density, pullback

@@ -62,9 +62,9 @@ def test_maps_follow_the_truth_and_are_masked_far_from_data(study):
     maps = fit.maps(cells=20)
     assert maps.sel(x=85, y=85, method="nearest").to_dataarray().isnull().all()
     assert maps.sel(x=25, y=25, method="nearest").to_dataarray().notnull().all()
-    real = truth.interp(x=maps["x"], y=maps["y"])
+    real = truth.interp(x=maps["x"].values, y=maps["y"].values)
     for name, values in {
-        "abundance": np.exp(real["log_abundance"].sel(year=2017)),
+        "abundance": np.exp(real["log_abundance"].sel(year=2017, drop=True)),
         "capacity": np.exp(real["log_capacity"] + 7 * real["local_trend"]),
         "trend": 100 * np.expm1(real["local_trend"]),
     }.items():

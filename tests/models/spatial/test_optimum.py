@@ -23,13 +23,10 @@ def test_mle_reaches_tmbs_maximum_estimates_and_standard_errors(case):
         assert table["sd"][name] == pytest.approx(se, rel=0.002)
 
 
-def test_on_beech_two_variances_collapse_and_are_named(case, lab):
-    # The benchmark does this on the reference's grid, against TMB's maximum.
-    spec = case("beech")[0]
-    assert "93,043" in spec._too_large_for_nuts()
-    fit = lab.fit(spec.replace(grid=pz.Grid.around(spec.data, step=80, buffer=0)), "mle")
-    assert "sigma_u" in messages(fit, "collapsed") and "sigma_trend" in messages(fit, "collapsed")
-    assert fit.summary().loc[["kappa", "sigma_k"]].notna().all(axis=None)
+def test_beech_is_past_the_size_for_nuts_and_counts_is_not(case):
+    # Its maximum, and that of the crested tit, take too long here: see benchmarks/spatial.py.
+    assert "93,043" in case("beech")[0]._too_large_for_nuts()
+    assert case("counts")[0].replace(grid=None)._too_large_for_nuts() is None
 
 
 def test_a_capacity_that_is_never_approached_is_not_identified(lab):
@@ -69,7 +66,7 @@ def test_a_collapsed_variance_names_the_simpler_model(lab):
 
 
 def test_a_small_variance_is_not_mistaken_for_zero(lab):
-    spec = lab.spec(sites=80, years=8, changes={"mean_log_k": 8, "sigma_u": 0.01})
+    spec = lab.spec(sites=80, years=6, step=20, changes={"mean_log_k": 8, "sigma_u": 0.01})
     row = lab.fit(spec, "mle").summary(level=0.999).loc["sigma_u"]
     assert row["lower"] < 0.01 < row["upper"] < 0.03
 
