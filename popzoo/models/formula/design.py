@@ -297,7 +297,7 @@ def _read(column: pd.Series) -> np.ndarray | Categories:
 def _refuse_mistyped_numbers(label: str, values: np.ndarray, where: Callable[[int], str]) -> None:
     """Catch a numeric column that one stray cell would turn into a factor of many levels."""
     distinct = pd.unique(values)
-    text = distinct[np.isnan(pd.to_numeric(distinct, errors="coerce").astype(float))]
+    text = distinct[~np.isfinite(pd.to_numeric(distinct, errors="coerce").astype(float))]
     if 0 < len(text) <= len(distinct) / 5:
         raise DataError(
             f"{where(int(np.argmax(values == text[0])))}: {label} is {text[0]!r}, among numbers. "

@@ -26,6 +26,7 @@ if TYPE_CHECKING:
     from popzoo.inference.wald import Wald
     from popzoo.models.occupancy.base import RepeatedVisits
     from popzoo.models.occupancy.goodness import GoodnessOfFit
+    from popzoo.report.story import Story
 
 type NewData = pd.DataFrame | Mapping[str, Any] | str | PathLike[str] | None
 type Recipe = tuple[dict[str, Design], Callable[[Arrays], np.ndarray], str, pd.Index]
@@ -250,6 +251,11 @@ class OccupancyFit(Fit):
         if self.method != "mle" or self.spec.latent:
             return general
         return SparseWald(general._objective, general._optimum, self.spec)
+
+    def _story(self) -> Story:
+        from popzoo.models.occupancy.report import story
+
+        return story(self)
 
     def _rows(self, name: str, table: pd.DataFrame | None) -> tuple[Design, pd.Index]:
         predictor = self.spec._survey.predictors[name]

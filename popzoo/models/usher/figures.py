@@ -17,7 +17,7 @@ def plot_structure(
     ax: Any, setting: Setting, observed: np.ndarray, draws: np.ndarray, label: str
 ) -> Any:
     """Draw trees by class at the last census, and in the long run."""
-    from matplotlib.ticker import FuncFormatter
+    from matplotlib.ticker import FuncFormatter, LogLocator, NullFormatter
 
     ax = axes_or_new(ax)
     x = _class_axis(ax, setting)
@@ -34,6 +34,10 @@ def plot_structure(
     # A class out of reach has a share near 0, which would squash the rest.
     ax.set_ylim(bottom=max(ax.get_ylim()[0], ax.get_ylim()[1] * 1e-5))
     ax.yaxis.set_major_formatter(FuncFormatter(lambda y, _: f"{y:,.6g}"))
+    low, high = ax.get_ylim()
+    if high < 100 * low:  # Powers of ten alone would leave the axis almost bare.
+        ax.yaxis.set_major_locator(LogLocator(subs=(1, 2, 5)))
+    ax.yaxis.set_minor_formatter(NullFormatter() if high > 3 * low else "{x:,.6g}")
     ax.legend(frameon=False, fontsize=9)
     return ax.figure
 

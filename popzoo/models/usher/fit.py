@@ -19,6 +19,7 @@ from popzoo.models.usher.rates import Rates, Setting
 from popzoo.models.usher.roots import find_roots
 from popzoo.models.usher.sizes import check_positive
 from popzoo.models.usher.spec import Usher
+from popzoo.report.story import Story
 
 
 class UsherFit(Answers, Fit):  # type: ignore[misc]  # its forecast names the scenario's keywords
@@ -126,6 +127,11 @@ class UsherFit(Answers, Fit):  # type: ignore[misc]  # its forecast names the sc
     def _centre(self) -> Rates:
         # From the free parameters: the published ones' means need not be possible together.
         return self.spec._rates(self.point)
+
+    def _story(self) -> Story:
+        from popzoo.models.usher.report import story
+
+        return story(self)
 
     def _sample(self) -> Rates:
         self._warn_if_failed()
