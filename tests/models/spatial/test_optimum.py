@@ -86,9 +86,11 @@ def test_seasonal_curves_are_recovered(lab, kind):
 
 def test_covariate_effects_and_dispersion_are_recovered(lab):
     formulas = {"capacity": "~ elev", "slope": "~ stratum", "detection": "~ observer"}
-    spec = lab.spec(sites=400, years=6, family="negbin", effort="hours", **formulas)
+    spec = lab.spec(
+        sites=400, years=6, family="negbin", effort="hours", changes={"slope": [-0.25]}, **formulas
+    )
     table = lab.fit(spec, "mle").summary()
-    truth = {"capacity[elev]": 0.002, "slope[stratum[T.open]]": -0.08}
+    truth = {"capacity[elev]": 0.002, "slope[stratum[T.open]]": -0.25}
     truth |= {"detection[observer[T.b]]": 0.5, "theta1": 0.5, "theta2": 0.1}
     for name, value in truth.items():
         assert abs(table["estimate"][name] - value) < 3.5 * table["sd"][name] < abs(value)
