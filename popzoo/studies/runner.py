@@ -158,7 +158,7 @@ def _distribute(
     client: Client, job: Job, payload: bytes, keys: list[str], tasks: Tasks, stack: ExitStack
 ) -> Iterator[tuple[str, Record]]:
     """Keep only a few tasks in flight, so that memory does not grow with their number."""
-    from distributed import KilledWorker, wait
+    from distributed import KilledWorker, as_completed
 
     run_name, flying = secrets.token_hex(4), {}
     stack.callback(lambda: client.cancel(list(flying)) if flying else None)
@@ -168,19 +168,18 @@ def _distribute(
         flying[future] = key
         return future
 
-    waiting, suspects = iter(keys), []
+    waiting, suspects, finished = iter(keys), [], as_completed(loop=client.loop)
     while True:
         room = 2 * max(sum(client.nthreads().values()), 1) - len(flying)
-        for key in islice(waiting, max(room, 0)):
-            submit(key, "fit")
+        finished.update([submit(key, "fit") for key in islice(waiting, max(room, 0))])
         if not flying:
             break
-        for future in wait(list(flying), return_when="FIRST_COMPLETED").done:
-            key = flying.pop(future)
-            try:
-                yield key, future.result()
-            except KilledWorker:
-                suspects.append(key)
+        future = next(finished)
+        key = flying.pop(future)
+        try:
+            yield key, future.result()
+        except KilledWorker:
+            suspects.append(key)
     # Dask blames every task that a dying worker held. Alone, only the guilty one dies again.
     for key in suspects:
         try:

@@ -69,8 +69,9 @@ def test_an_interrupted_run_resumes(study, results, client, tmp_path, monkeypatc
 def test_groups_draw_alike_on_workers_and_at_home(client):
     ponds = pz.data.load("ponds")
     both = pd.concat([ponds.assign(species="a"), ponds.assign(species="b")])
+    settings = {"seed": 1, "draws": 100}
     tables = [
-        pz.fit_groups(lambda rows: pz.Occupancy(rows), both, "species", "laplace", seed=1, **where)
+        pz.fit_groups(lambda t: pz.Occupancy(t), both, "species", "laplace", **where, **settings)
         for where in ({"workers": 0}, {"scheduler": client})
     ]
     pd.testing.assert_frame_equal(*tables, check_exact=True)

@@ -35,7 +35,9 @@ def test_each_group_is_fitted_as_it_would_be_alone(survey, tmp_path):
 def test_a_groups_draws_do_not_depend_on_the_others(survey):
     def run(species):
         rows = survey[survey["species"].isin(species)]
-        table = pz.fit_groups(pz.Occupancy, rows, "species", "laplace", seed=1, workers=0)
+        table = pz.fit_groups(
+            pz.Occupancy, rows, "species", "laplace", draws=100, seed=1, workers=0
+        )
         return table.query("species == 'toad'")["estimate"].tolist()
 
     assert run(["frog", "toad"]) == run(["toad"])
