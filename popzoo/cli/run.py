@@ -60,8 +60,6 @@ def _run(argv: Sequence[str], arguments: Namespace) -> int:
         output.check_paths([getattr(arguments, "file", None)], _outputs(arguments))
         with warnings.catch_warnings():
             warnings.showwarning = lambda message, *_, **__: say(message, "warning: ")
-            # What popzoo has to say is part of the result, whatever PYTHONWARNINGS holds.
-            warnings.simplefilter("always", UserWarning)
             ok = _quietly(arguments)
     except BrokenPipeError:  # as after `| head`
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())

@@ -1,0 +1,42 @@
+"""What is asked of each saved fit. scripts/save-fixtures.py stores the answers beside it."""
+
+import numpy as np
+
+
+def _numbers(table):
+    return np.asarray(table, float).tolist()
+
+
+def exact(fit):
+    """Answers that involve no new random numbers."""
+    summary = fit.summary()[["estimate", "sd", "lower", "upper"]]
+    own = {
+        "PVA": lambda: fit.abundance(),
+        "SpatialGompertz": lambda: fit.index(),
+        "Usher": lambda: fit.equilibrium().summary(),
+        "Occupancy": lambda: fit.predict("occupancy", {"depth": [1, 2], "habitat": "pré"}),
+        "DynamicOccupancy": lambda: fit.projected(),
+        "RoyleNichols": lambda: fit.predict("abundance", {"depth": 1}),
+        "NMixture": lambda: fit.predict("abundance", {"depth": [1, 2]}),
+    }[type(fit.spec).__name__]
+    return {name: _numbers(row) for name, row in summary.iterrows()} | {"answer": _numbers(own())}
+
+
+def facts(fit):
+    return {
+        "family": type(fit.spec).__name__,
+        "method": fit.method,
+        "seed": fit.seed,
+        "findings": [finding.check for finding in fit.diagnose()],
+        "priors": {name: repr(prior) for name, prior in fit.spec.priors.items()},
+        "columns": list(fit.spec.data),
+        "rows": len(fit.spec.data),
+    }
+
+
+def forecast(fit):
+    """The mean of a three-year forecast and its Monte Carlo error, for models that have one."""
+    if type(fit.spec).__name__ in ("Occupancy", "RoyleNichols", "NMixture"):
+        return None
+    last = fit.forecast(3).draws.values[:, -1]
+    return [float(last.mean()), float(last.std() / np.sqrt(last.size))]
