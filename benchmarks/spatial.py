@@ -155,8 +155,8 @@ def ridge():
 
 
 def scaling():
-    sizes = [(20, 10, 10_000), (40, 10, 10_000), (50, 10, 10_000), (20, 20, 10_000)]
-    for side, years, rows in [*sizes, (20, 30, 10_000), (20, 10, 100_000), (20, 10, 300_000)]:
+    sizes = [(20, 10, 10_000), (40, 10, 10_000), (20, 20, 10_000), (20, 10, 100_000)]
+    for side, years, rows in sizes:
         result = ours(method="mle", size=(side, years, rows))
         show(f"mle, {side**2:,} nodes, {years} years, {rows:,} rows", result)
     return True

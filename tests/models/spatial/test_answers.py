@@ -74,7 +74,9 @@ def test_maps_follow_the_truth_and_are_masked_far_from_data(study):
     assert (maps["realised_decline"].where(maps["realised_trend_lower"] > 0, 0) <= 0.03).all()
     years = fit.maps(range(2010, 2018), cells=8, max_distance=np.inf)
     slope = np.log(years["abundance"]).polyfit("year", 1)["polyfit_coefficients"][0]
-    np.testing.assert_allclose(years["realised_trend"], 100 * np.expm1(slope), atol=0.5)
+    # A median of 1,000 draws is known to a hundredth of the 95% interval's width.
+    error = np.sqrt(2) * 0.01 * (years["realised_trend_upper"] - years["realised_trend_lower"])
+    assert (abs(years["realised_trend"] - 100 * np.expm1(slope)) < 4 * error).all()
 
 
 def test_predictions_keep_the_users_order_and_labels(study):
