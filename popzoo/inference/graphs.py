@@ -4,6 +4,7 @@ Shared variables (``pm.Data``, priors' arguments, dimension lengths) become argu
 graphs that differ only in their data use the same function.
 """
 
+import warnings
 from collections import Counter, OrderedDict
 from collections.abc import Callable, Hashable, Sequence
 from functools import partial
@@ -119,7 +120,10 @@ def _make(
         inputs, outputs = prepare(inputs, outputs, len(free))
     inputs = [*inputs[len(free) :], *inputs[: len(free)]]
     mode = "NUMBA" if compiled else "FAST_COMPILE"
-    function = pytensor.function(inputs, outputs, mode=mode, on_unused_input="ignore")
+    with warnings.catch_warnings():
+        # With no C compiler PyTensor fuses fewer loops, and says so. The results are the same.
+        warnings.filterwarnings("ignore", "Loop fusion failed")
+        function = pytensor.function(inputs, outputs, mode=mode, on_unused_input="ignore")
     if compiled:
         return preamble, function.vm.jit_fn
     return preamble, interpret(function.maker.fgraph.inputs, function.maker.fgraph.outputs)
