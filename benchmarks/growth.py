@@ -122,9 +122,7 @@ def measure(job):
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore", pz.FitWarning)  # the coarse grids draw cautions
-    print(
-        "| Job: what grows | Usual size | CPU s | At ten times | Ratio | MB | At ten times | Ratio |"
-    )
+    print("| Job: what grows | Usual | CPU s | At ten times | Ratio | MB | At ten times | Ratio |")
     print("|---" * 8 + "|")
     for name, (size, make) in JOBS.items():
         if all(word in name for word in sys.argv[1:]):

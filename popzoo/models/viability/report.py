@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 from popzoo.report.story import Figure, Story, Table
 from popzoo.report.words import change, direction, effects, rounded, terms, with_interval
@@ -48,7 +48,8 @@ def story(fit: PVAFit) -> Story:
         f"In {last} it stood at {with_interval(abundance.loc[last], unit=f' {unit}')}, against "
         f"{with_interval(abundance.loc[first])} in {first}."
     )
-    outlooks, notes = [], []
+    outlooks: list[str] = []
+    notes: list[str] = []
     results: list[Table | Figure] = [Figure("The estimated population, and the counts.", fit.plot)]
     for condition, scenario in _scenarios(fit).items():
         forecast = fit.forecast(_YEARS, **scenario)
@@ -73,7 +74,7 @@ def story(fit: PVAFit) -> Story:
     return Story("Population viability", finding, _MODEL, results, meanings=_MEANINGS)
 
 
-def _scenarios(fit: PVAFit) -> dict[str, dict[str, float]]:
+def _scenarios(fit: PVAFit) -> dict[str, dict[str, Any]]:
     if fit.spec._form.harvest is None:
         return {"If conditions stay as they were": {}}
     taken = float(fit.spec._series.harvest[-1])
