@@ -55,7 +55,7 @@ class Analysis:
         self._method, self._interval, self._model, self._options = method, interval, model, options
 
     def __repr__(self) -> str:
-        shown = {"interval": self._interval} if self._interval != "wald" else {}
+        shown: dict[str, Any] = {"interval": self._interval} if self._interval != "wald" else {}
         shown |= self._settings | self._options | ({"model": self._model} if self._model else {})
         arguments = [repr(self._method), *(f"{name}={value!r}" for name, value in shown.items())]
         return f"Analysis({', '.join(arguments)})"

@@ -106,8 +106,9 @@ def plot_ratios(parameter: str, reference: str, pairs: pd.DataFrame, true: pd.Da
             ax.set_xlabel(f"True {name}")
         if true.shape[1] == 2:
             x, y = np.meshgrid(*(np.linspace(true[n].min(), true[n].max(), 30) for n in true))
-            smooth = _smooth(at.to_numpy(), values, np.column_stack([x.ravel(), y.ravel()]))[0]
-            surfaces.append((column[-1], x, y, smooth.reshape(x.shape)))
+            smooth, error = _smooth(at.to_numpy(), values, np.column_stack([x.ravel(), y.ravel()]))
+            clear = np.where(np.abs(smooth) > 2 * error, smooth, np.nan)
+            surfaces.append((column[-1], x, y, clear.reshape(x.shape)))
     for ax in axes[: true.shape[1], 0]:
         ax.set_ylabel("Ratio of standard errors")
     if surfaces:
@@ -116,7 +117,8 @@ def plot_ratios(parameter: str, reference: str, pairs: pd.DataFrame, true: pd.Da
         for ax, x, y, smooth in surfaces:
             mesh = ax.pcolormesh(x, y, np.exp(smooth), cmap=f"{style.DIVERGING}_r", norm=norm)
             ax.set(xlabel=f"True {true.columns[0]}", ylabel=f"True {true.columns[1]}")
-        bar = figure.colorbar(mesh, ax=axes[-1], label="Smoothed ratio", location="bottom")
+        label = "Smoothed ratio (blank where within 2 errors of 1)"
+        bar = figure.colorbar(mesh, ax=axes[-1], label=label, location="bottom")
         _ratio_ticks(bar.ax.xaxis, reach)
     figure.suptitle(f"{parameter}: below 1 is more precise than {reference}")
     return figure
@@ -171,7 +173,9 @@ def _smooth(x: np.ndarray, y: np.ndarray, at: np.ndarray) -> tuple[np.ndarray, n
     weights = np.exp(exponents - exponents.max(axis=1, keepdims=True))
     weights /= weights.sum(axis=1, keepdims=True)
     centre = weights @ y
-    return centre, np.sqrt(np.sum(weights**2 * (y - centre[:, None]) ** 2, axis=1))
+    # Where one point has all the weight, its own residual would pass for certainty.
+    squares = np.maximum((y - centre[:, None]) ** 2, y.var() * weights)
+    return centre, np.sqrt(np.sum(weights**2 * squares, axis=1))
 
 
 def _labels(cells: pd.DataFrame, always: Any = None) -> list[str]:

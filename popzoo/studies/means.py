@@ -8,7 +8,7 @@ search; a test holds the two equal.
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
@@ -78,7 +78,9 @@ class _Surface:
     """The likelihood over variances, not sds, so that a collapsed one can come back."""
 
     def __init__(self, fit: Fit, restricted: bool) -> None:
-        self.marginal: Any = fit.spec.marginal()
+        marginal = fit.spec.marginal()
+        assert marginal is not None, "the spatial model has its own"
+        self.marginal = marginal
         self.restricted, self.names = restricted, list(self.marginal.inputs)
         self.means = np.isin(self.names, LINEAR)
         self.power = np.where(np.char.startswith(self.names, "sigma"), 2, 1)

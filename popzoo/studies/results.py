@@ -169,7 +169,7 @@ class StudyResults:
         if self._names:
             name = self._parameter(None)
             table = self.summary(name).droplevel("parameter")
-            shown = table[["fits", "failed"]].copy()
+            shown = table[["fits", "failed", "intervals"]].copy()
             for measure in ("bias", "rmse", "se", "type_i_error", "power"):
                 pairs = zip(table[measure], table[f"{measure}_mcse"], strict=True)
                 shown[measure] = ["" if np.isnan(v) else f"{v:.3g} ({e:.2g})" for v, e in pairs]

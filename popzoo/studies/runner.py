@@ -7,7 +7,7 @@ import secrets
 import sys
 import tempfile
 import threading
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager
 from functools import lru_cache
 from itertools import islice
@@ -22,6 +22,8 @@ if TYPE_CHECKING:
 
     from popzoo.studies.folder import Folder, Record
 
+type Tasks = Callable[[str], Any]  # stays at home, and makes a key's task only when it is due
+
 _LOOPBACK = "127.0.0.1"
 _THREAD_VARIABLES = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS")
 # PyTensor's caches and Python's warning filters belong to the process, not to a thread.
@@ -31,18 +33,11 @@ _one_at_a_time = threading.RLock()
 class Job(Protocol):
     """The part of a run that goes to the workers. A task is whatever else one call needs."""
 
-    def blank(self, task: Any) -> Record:
+    def blank(self, task: Any, /) -> Record:
         """Return the record of a task whose fits have given nothing."""
 
-    def __call__(self, task: Any) -> Record:
+    def __call__(self, task: Any, /) -> Record:
         """Do one task. A fit's exception belongs in the record."""
-
-
-class Tasks(Protocol):
-    """The part of a run that stays at home, and makes each task only when it is due."""
-
-    def __call__(self, key: str) -> Any:
-        """Return the task of this key."""
 
 
 def check_cluster(workers: Any, scheduler: Any) -> None:
@@ -146,7 +141,9 @@ def _connect(scheduler: Any, workers: int | None, tasks: int) -> Iterator[Client
 def _main_hidden() -> Iterator[None]:
     """Keep new processes from running the user's script, which need not guard its top level."""
     main = vars(sys.modules["__main__"])
-    hidden = {name: main.pop(name) for name in ("__file__", "__spec__") if name in main}
+    hidden: dict[str, Any] = {
+        name: main.pop(name) for name in ("__file__", "__spec__") if name in main
+    }
     main["__spec__"] = None
     try:
         yield
@@ -160,7 +157,8 @@ def _distribute(
     """Keep only a few tasks in flight, so that memory does not grow with their number."""
     from distributed import KilledWorker, as_completed
 
-    run_name, flying = secrets.token_hex(4), {}
+    run_name = secrets.token_hex(4)
+    flying: dict[Any, str] = {}
     stack.callback(lambda: client.cancel(list(flying)) if flying else None)
 
     def submit(key: str, name: str) -> Any:

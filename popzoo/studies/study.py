@@ -202,7 +202,9 @@ class Study:
 
         Functions cannot be stored, so the study is known by the specifications that they make.
         """
-        designs, analyses, derived, names = {}, {}, {}, set()
+        designs: dict[str, Any] = {}
+        analyses, derived = {}, {}
+        names: set[Any] = set()
         for (case, given), design in product(self._cases.items(), self._designs):
             params = truth.draw(given, 0)
             spec = self._template(design, params, 0)

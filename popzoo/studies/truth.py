@@ -36,7 +36,8 @@ def draw(params: Mapping[str, Any], seed: int) -> dict[str, Any]:
 
 def by_row(params: Mapping[str, Any], rows: Iterable[str]) -> dict[str, float]:
     """Return the true value of each row that has one. A sequence follows the rows' order."""
-    rows, found = list(rows), {}
+    rows = list(rows)
+    found: dict[str, float] = {}
     for name, value in params.items():
         own = [row for row in rows if name in (row, row.partition("[")[0])]
         if isinstance(value, dict):
