@@ -32,8 +32,8 @@ def test_gradient_matches_finite_differences(variant, lab):
     params = {name: np.array(value) for name, value in lab.truth(variant).items()}
     gradient = marginal.value_and_gradient(params)[1]
     for name, value in params.items():
-        up, down = (marginal.value(params | {name: value * (1 + h)}) for h in (1e-3, -1e-3))
-        assert gradient[name] * value == pytest.approx((up - down) / 2e-3, rel=1e-4, abs=2e-4), name
+        up, down = (marginal.value(params | {name: value * (1 + h)}) for h in (3e-4, -3e-4))
+        assert gradient[name] * value == pytest.approx((up - down) / 6e-4, rel=1e-4, abs=2e-4), name
 
 
 def test_sparse_path_equals_dense_laplace_on_the_pymc_density(variant):
