@@ -9,6 +9,12 @@ os.environ.setdefault("MPLBACKEND", "Agg")
 import pytest
 
 SHARED = Path(__file__).parents[2] / "shared"
+LONGEST = ("test_real_series.py", "test_notebooks.py", "test_docs.py", "test_published.py")
+
+
+def pytest_collection_modifyitems(items):
+    """Start the longest files first, so that no worker is left with one at the end."""
+    items.sort(key=lambda item: item.path.name not in LONGEST)
 
 
 @pytest.fixture(scope="session")
