@@ -49,7 +49,7 @@ def watch(outputs: Callable[[], Iterable[str | None]]) -> None:
 
 def leave(number: int, outputs: Iterable[str | None]) -> NoReturn:
     """End the workers, remove unfinished files, and exit without waiting for other threads."""
-    from multiprocessing import active_children
+    from multiprocessing import active_children, util
 
     _leaving.acquire()
     try:
@@ -60,5 +60,7 @@ def leave(number: int, outputs: Iterable[str | None]) -> NoReturn:
             for scratch in path.parent.glob(f".{glob.escape(path.name)}.*.part"):
                 scratch.unlink(missing_ok=True)
         print("\npopzoo: interrupted.", file=sys.stderr, flush=True)
+        # Release the workers' semaphores, as a normal exit would, or Python reports a leak.
+        util._run_finalizers(0)  # type: ignore[attr-defined]
     finally:
         os._exit(128 + number)

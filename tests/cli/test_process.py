@@ -59,6 +59,7 @@ from popzoo.cli import interrupts
 
 worker = multiprocessing.get_context("spawn").Process(target=time.sleep, args=(300,))
 worker.start()
+lock = multiprocessing.get_context("spawn").Lock()
 interrupts.watch(lambda: ["fit.nc"])
 pathlib.Path(".fit.nc.1234.part").touch()
 print("Compiling", file=sys.stderr, flush=True)
@@ -72,5 +73,5 @@ while True:
 
 @posix
 def test_ctrl_c_within_native_code_leaves_no_worker_and_no_part_file(tmp_path):
-    assert interrupt(["-c", DEAF], "Compiling", tmp_path)[0] == 130
+    assert interrupt(["-c", DEAF], "Compiling", tmp_path) == (130, "\npopzoo: interrupted.\n")
     assert list(tmp_path.iterdir()) == []

@@ -52,6 +52,8 @@ def story(fit: SpatialFit) -> Story:
         " a year",
         ("is rising", "is falling", "is rising or falling"),
     )
+    if any(finding.check == "not_identified" for finding in fit.diagnose()):
+        lasting = "These data cannot tell where the population is heading in the long run."
     maps = fit.maps()
     mapped = int(maps["realised_trend"].notnull().sum())
     fell, rose = (
