@@ -5,12 +5,10 @@ once more under tracemalloc for the peak of what Python and NumPy allocate.
 """
 
 import sys
-import tempfile
 import time
 import tracemalloc
 import warnings
 from functools import cache
-from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -84,16 +82,6 @@ def abundance(max_n):
     return lambda: mle(pz.NMixture(table, abundance="~ depth", max_n=max_n))
 
 
-def report(sites):
-    fit = occupancy(sites=sites)()
-
-    def write():
-        with tempfile.TemporaryDirectory() as folder:
-            fit.report(Path(folder) / "report.html")
-
-    return write
-
-
 JOBS = {
     "Viability fit: years": (30, series),
     "Viability forecast: years": (50, forecast),
@@ -105,7 +93,6 @@ JOBS = {
     "Occupancy fit: visits": (4, lambda n: occupancy(visits=n)),
     "Dynamic occupancy fit: seasons": (4, lambda n: occupancy(seasons=n)),
     "N-mixture fit: max_n": (50, abundance),
-    "Occupancy report: sites": (500, report),
 }
 
 
