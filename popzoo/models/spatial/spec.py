@@ -256,7 +256,11 @@ class SpatialGompertz(Specification):
         # Where the data pin down every scale, the pilot holds over the whole posterior.
         table = pilot().summary().filter(regex="^(kappa|sigma|theta)", axis=0)
         sharp = (table["sd"] < 0.25 * table["estimate"]).all()
-        return {"draws": 500, "tune": 120, "target_accept": 0.85} if sharp else {}
+        if sharp:
+            return {"draws": 500, "tune": 120, "target_accept": 0.85}
+        # Many variables keep the step short. With few it grows until a weakly known sd diverges.
+        small = self._survey.nodes * self._survey.dynamics.years < 3000
+        return {"target_accept": 0.97} if small else {}
 
     def _too_large_for_nuts(self) -> str | None:
         nodes, years, rows = self._survey.nodes, len(self._records.years), len(self._records.rows)
