@@ -23,6 +23,7 @@ if TYPE_CHECKING:
 type Quantity = Callable[[xr.Dataset], xr.DataArray]
 
 _STEP = 1e-3  # in standard errors
+_MAX_UNASKED_PROFILES = 25
 _DRAWS = 4000
 _DEAR_DRAWS = 1000
 
@@ -44,6 +45,12 @@ class Wald:
             rows = self._links == link
             table.loc[rows] = pd.DataFrame(wald(estimate[rows], sd[rows], link, level)).to_numpy()
         wanted = sd != 0 if profile_all else flat & (not self._objective.dear)
+        if not profile_all and wanted.sum() > _MAX_UNASKED_PROFILES:
+            warn(
+                f"{wanted.sum()} parameters are on a boundary or not identified, too many to profile "
+                "unasked, so their intervals are NaN. Simplify the model, or use fit.profile(name)."
+            )
+            return table
         for name in progress.track(table.index[wanted], "Profiling"):
             table.loc[name, ["lower", "upper"]] = self.profile(name, level, c_hat)
         return table

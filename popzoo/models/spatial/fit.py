@@ -20,6 +20,7 @@ from popzoo.models.spatial.surface import Surface, percent
 if TYPE_CHECKING:
     from popzoo.inference.forecast import Forecast
     from popzoo.models.spatial.spec import SpatialGompertz
+    from popzoo.report.story import Story
 
 
 class SpatialFit(Fit):
@@ -35,6 +36,11 @@ class SpatialFit(Fit):
     """
 
     spec: SpatialGompertz
+
+    def _story(self) -> Story:
+        from popzoo.models.spatial.report import story
+
+        return story(self)
 
     def trend(self, region: Any = None, level: float = 0.95) -> pd.DataFrame:
         """Estimate the trend in percent a year: of abundance, or for presences of the odds.
