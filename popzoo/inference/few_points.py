@@ -23,7 +23,7 @@ if TYPE_CHECKING:
 _REACH = np.sqrt(3)  # Gauss and Hermite's point, in standard deviations
 _CHECKS = 16
 _MAX_BEND = 1.5
-_POOR, _USELESS = 0.3, 0.07  # effective shares of the check points
+_POOR = 0.3  # effective shares of the check points
 
 
 @dataclass(frozen=True)
@@ -158,9 +158,9 @@ def _judge(log_weights: np.ndarray, rise: float) -> tuple[dict[str, float], list
     elif efficiency < _POOR:
         message = (
             "The parameters' posterior is far from the Laplace approximation's shape (importance "
-            f"efficiency {efficiency:.2f}, where 1 is exact), so their intervals are rough."
+            f"efficiency {efficiency:.2f}, where 1 is exact), so their estimates can be far off."
         )
-        findings.append(Finding("laplace", message, remedy, failure=efficiency < _USELESS))
+        findings.append(Finding("laplace", message, remedy, failure=True))
     return {"importance efficiency": efficiency}, findings
 
 

@@ -322,7 +322,9 @@ class PVA(Specification):
         )
         if self._form.growth == "exponential" and straightened:
             plain = self._form.braking is None and not self._form.demographic_noise
-            return {"target_accept": 0.88 if plain else 0.95}
+            # Wild swings allow a count error so large that it is no longer near normal.
+            wild = np.diff(np.log(presets.sizes(self._series, 1))).std() > 0.6
+            return {"target_accept": 0.97 if wild else 0.88 if plain else 0.95}
         # Walls and funnels remain, and take shorter steps.
         return {"draws": 1500, "tune": 1000, "target_accept": 0.98}
 

@@ -75,18 +75,19 @@ def test_it_is_exact_under_bounded_and_unusual_priors(lab):
     check_exact(spec, lab.fit(spec, "map"))
 
 
-def test_nuts_mixes_and_agrees_with_laplace(lab):
+def test_on_a_ridge_nuts_mixes_and_laplace_owns_up(lab):
     spec = lab.spec(sites=80, years=6, step=34, changes={"mean_log_k": 2.5})
     nuts, laplace = lab.fit(spec, "auto", draws=300, tune=100, chains=2), lab.fit(spec, "laplace")
     # A seventh of the default run, so a seventh of its limits. The benchmark runs the whole.
     measures = nuts.diagnose().measures
     assert nuts.method == "nuts" and measures["divergences"] == 0
     assert measures["smallest bulk ESS"] > 400 / 7 and measures["largest R-hat"] < 1 + 0.01 * 7
-    for answer in ("summary", "trend", "index"):
-        exact, rough = (getattr(fit, answer)() for fit in (nuts, laplace))
-        assert (abs(exact["estimate"] - rough["estimate"]) < 0.5 * exact["sd"]).all(), answer
-    # With 200 effective draws an sd is known to 5%, and Laplace's 1,000 draws add 2.2%.
-    np.testing.assert_allclose(rough["sd"], exact["sd"], rtol=4 * 0.055)
+    # The range is under a grid step, so only the priors end the ridge of kappa and the sds.
+    # Laplace overshoots along it, and must not pass that off as an answer.
+    assert "grid_step" in {finding.check for finding in nuts.diagnose()}
+    assert "laplace" in {finding.check for finding in laplace.diagnose() if finding.failure}
+    exact, rough = (fit.index() for fit in (nuts, laplace))
+    assert exact["estimate"].between(rough["lower"], rough["upper"]).all()
     assert set(laplace.draws) == {name for name in nuts.draws if name[0] != "_"}
 
 
