@@ -15,7 +15,7 @@ import pandas as pd
 from scipy.optimize import lsq_linear
 from scipy.special import ndtri
 
-from popzoo.inference.errors import ModelError
+from popzoo.inference.errors import ModelError, warn
 from popzoo.inference.summary import wald
 from popzoo.models.spatial.dynamics import LINEAR
 from popzoo.models.spatial.spec import SpatialGompertz
@@ -25,6 +25,7 @@ if TYPE_CHECKING:
     from popzoo.inference.specification import Specification
 
 _SMALLEST_SD = 1e-4
+_RUNAWAY_RHO = 0.01  # the means' information vanishes with rho, which rewards going there
 _CONVERGED = 1e-2  # twice the log-likelihood still to gain
 _DIFFERENCE = 1e-2  # in standard errors
 _MAX_STEPS, _MAX_ROUNDS = 40, 8
@@ -70,6 +71,11 @@ def restricted_means(fit: Fit, level: float) -> pd.DataFrame:
     climbed = surface.climb(surface.start)
     if climbed is None:
         raise ModelError("The restricted likelihood has no clear maximum. Use method='laplace'.")
+    if climbed[0][surface.names.index("rho")] < _RUNAWAY_RHO:
+        warn(
+            "The restricted likelihood rises as rho goes to 0, where the means are not identified. "
+            "Use method='laplace'."
+        )
     sd = surface.errors(climbed[3])
     return pd.DataFrame(wald(climbed[0][surface.means], sd.to_numpy(), "identity", level), sd.index)
 
