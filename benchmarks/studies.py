@@ -14,6 +14,7 @@ import popzoo as pz
 from popzoo.studies.runner import local_cluster
 
 TIMED, FURTHER = 48, 160  # replicates
+ROUNDS = 4
 
 
 def study():
@@ -51,10 +52,12 @@ if __name__ == "__main__":
                 f"{workers} worker(s): {start:.1f} s to start, {seconds[workers]:.1f} s for {TIMED}"
             )
             if workers == 2:
-                before = megabytes(client)
-                timed(subject, client, FURTHER)
-                after = megabytes(client)
+                memory = [megabytes(client)]
+                for _ in range(ROUNDS):
+                    timed(subject, client, FURTHER)
+                    memory.append(megabytes(client))
     print(f"Speed-up once started: {seconds[1] / seconds[2]:.2f} (target 1.7)")
     print(f"Identical results: {tables[1].equals(tables[2])}")
-    for who, first, last in zip(("Client and scheduler", "Worker"), before, after, strict=True):
-        print(f"{who}: {first:.0f} MB after {TIMED} replicates, {last:.0f} MB after {FURTHER} more")
+    print(f"MB after {TIMED} replicates, and after each {FURTHER} more:")
+    for who, sizes in zip(("client and scheduler", "worker"), np.transpose(memory), strict=True):
+        print(f"  {who}: {', '.join(f'{size:.0f}' for size in sizes)}")
