@@ -47,8 +47,9 @@ class Wald:
         wanted = sd != 0 if profile_all else flat & (not self._objective.dear)
         if not profile_all and wanted.sum() > _MAX_UNASKED_PROFILES:
             warn(
-                f"{wanted.sum()} parameters are on a boundary or not identified, too many to profile "
-                "unasked, so their intervals are NaN. Simplify the model, or use fit.profile(name)."
+                f"{wanted.sum()} parameters are on a boundary or not identified, too many to "
+                "profile unasked, so their intervals are NaN. Simplify the model, or use "
+                "fit.profile(name)."
             )
             return table
         for name in progress.track(table.index[wanted], "Profiling"):
