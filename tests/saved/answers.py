@@ -52,3 +52,21 @@ def forecast(fit):
         return None
     last = fit.forecast(3).draws.values[:, -1]
     return [float(last.mean()), float(last.std() / np.sqrt(last.size))]
+
+
+def likelihood(fit):
+    """The log-likelihood at the estimates, which shows that the table is read as it was."""
+    estimates = fit.summary()["estimate"]
+    try:
+        return {"at": estimates.to_dict(), "value": fit.spec.log_likelihood(estimates)}
+    except pz.ModelError:
+        return None
+
+
+def unmanaged(fit):
+    """As `forecast`, with no harvest and no releases, whatever a release assumes of them."""
+    if not isinstance(fit.spec, pz.PVA):
+        return forecast(fit)
+    none = {key: 0 for key in ("harvest", "releases") if fit.spec.options[key]}
+    last = fit.forecast(3, **none).draws.values[:, -1]
+    return [float(last.mean()), float(last.std() / np.sqrt(last.size))]
