@@ -14,7 +14,7 @@ from .inference.results.comparison import likelihood_ratio as likelihood_ratio
 from .inference.results.fit import Fit as Fit
 from .inference.results.fitting import fit as fit
 from .inference.results.future import leave_future_out as leave_future_out
-from .inference.results.loading import load as load
+from .loading import load as load
 from .models.occupancy.answers.averaging import average_coefficients as average_coefficients
 from .models.occupancy.answers.averaging import average_predictions as average_predictions
 from .models.occupancy.answers.averaging import variable_weights as variable_weights

@@ -127,6 +127,10 @@ FITTING = (
     number("cores", "the most cores to use (default: all)"),
 )
 LEVEL = number("level", "the intervals' probability (default: 0.95)", "P")
+TABLE = (
+    Option("accept", "NAME", "oddities of the table that are real, such as code", v.names, True),
+    Option("keep", "COLUMN", "unused columns to keep in a saved fit or a report", v.names, True),
+)
 PRIORS = Option(
     "priors", "PRIOR", "a preset's name, and any 'name=Normal(mu=0, sigma=1)'", v.priors, True
 )

@@ -8,7 +8,7 @@ from typing import Any
 from popzoo import __version__
 from popzoo.cli import demo, fit, forecast, places, study, values
 from popzoo.cli.families import FAMILIES
-from popzoo.cli.options import FITTING, LEVEL, PRIORS, READING, Option
+from popzoo.cli.options import FITTING, LEVEL, PRIORS, READING, TABLE, Option
 from popzoo.cli.output import FORMATS
 
 _EXITS = (
@@ -139,7 +139,7 @@ def _families(
         parser.usage = "%(prog)s FILE [options]"
         parser.set_defaults(model=name)
         parser.add_argument("file", metavar="FILE", help="CSV, TSV, xlsx, Parquet, .pao or .inp")
-        _add(parser, "the model", [*FAMILIES[name].options, PRIORS])
+        _add(parser, "the model", [*FAMILIES[name].options, PRIORS, *TABLE])
         if FAMILIES[name].census:
             _add(parser, "from a census, with --bounds", FAMILIES[name].census)
         yield name, parser

@@ -9,7 +9,7 @@ from popzoo.cli import output
 from popzoo.cli import values as v
 from popzoo.cli.families import FAMILIES
 from popzoo.cli.models import given, read_table, specify
-from popzoo.cli.options import FITTING, LEVEL, PRIORS, SEED, Option, number
+from popzoo.cli.options import FITTING, LEVEL, PRIORS, SEED, TABLE, Option, number
 
 # Listed here so that --help need not import the studies. A test holds the two lists equal.
 SCENARIOS = {
@@ -46,7 +46,8 @@ def groups(arguments: Namespace) -> bool:
     settings = given(arguments, [*GROUPS, *RUNNING])
     if "by" not in settings:
         raise v.UsageError("Name the column of groups, as in --by species.")
-    options = [*FAMILIES[arguments.model].options, PRIORS, *FAMILIES[arguments.model].census]
+    family = FAMILIES[arguments.model]
+    options = [*family.options, PRIORS, *TABLE, *family.census]
     given(arguments, options)  # A mistyped one is refused once here, and not once for each group.
     # Only the model's options go to the workers, and into what the folder remembers.
     typed = {o.name: words for o in options if (words := getattr(arguments, o.name)) is not None}

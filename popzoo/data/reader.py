@@ -5,6 +5,7 @@ from os import PathLike
 
 import pandas as pd
 
+from popzoo.data import oddities
 from popzoo.data.archives import ZIP, open_file
 from popzoo.data.cautions import caution, keeps_warnings, recall
 from popzoo.data.errors import DataError
@@ -142,7 +143,7 @@ def as_table(data: pd.DataFrame | str | PathLike[str]) -> pd.DataFrame:
         Named levels of a DataFrame's index, such as ``year``, become columns.
     """
     if isinstance(data, str | PathLike):
-        return recall(_read(data, Options()))
+        return oddities.recall(recall(_read(data, Options())))
     if not isinstance(data, pd.DataFrame):
         raise DataError(
             f"The data must be a pandas DataFrame or the path of a file, not {type(data).__name__}."
@@ -152,7 +153,7 @@ def as_table(data: pd.DataFrame | str | PathLike[str]) -> pd.DataFrame:
     table = data.reset_index(named) if named else data.copy()
     if origin_of(table) is None and not as_released():
         warn_of_last_row(table)
-    return recall(table)
+    return oddities.recall(recall(table))
 
 
 @keeps_warnings

@@ -11,6 +11,7 @@ from pathlib import Path
 from typing import cast
 
 from popzoo.data.cautions import listening
+from popzoo.data.oddities import judging
 
 _PACKAGE = str(Path(__file__).parents[1])
 _muted: ContextVar[bool] = ContextVar("muted", default=False)
@@ -32,10 +33,10 @@ def warn(message: str) -> None:
 
 @contextmanager
 def muted() -> Iterator[None]:
-    """Hold back `warn`, in this thread alone, for work whose warnings were already given."""
+    """Repeat work in this thread without its warnings, and without judging its tables again."""
     token = _muted.set(True)
     try:
-        with listening(aloud=False):
+        with listening(aloud=False), judging(trusting=True):
             yield
     finally:
         _muted.reset(token)

@@ -4,16 +4,18 @@ from __future__ import annotations
 
 import inspect
 from abc import ABCMeta, abstractmethod
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Collection, Hashable, Iterable, Mapping
 from copy import deepcopy
-from functools import cached_property
-from typing import TYPE_CHECKING, Any, Protocol, Self
+from functools import cached_property, wraps
+from typing import TYPE_CHECKING, Any, Protocol, Self, cast
 
 import numpy as np
 import pandas as pd
 
-from popzoo.data import cautions
+from popzoo.data import cautions, oddities
+from popzoo.data.columns import find_column
 from popzoo.data.limits import check_memory
+from popzoo.data.options import several
 from popzoo.data.released import as_released, reading_as_released
 from popzoo.inference.departure import Departure
 from popzoo.inference.errors import ModelError, warn
@@ -35,6 +37,8 @@ if TYPE_CHECKING:
     from popzoo.inference.priors import Prior
 
 _FEW_DRAWS = 100
+
+type Keep = str | Iterable[str] | None
 
 
 class FastPath:
@@ -140,6 +144,21 @@ class _Freezing(ABCMeta):
         return inspect.Signature(parameters)
 
 
+def reads_table[**P](init: Callable[P, None]) -> Callable[P, None]:
+    """Give a family's ``__init__`` the meaning of its keywords ``accept=`` and ``keep=``."""
+
+    @wraps(init)
+    def reading(*arguments: P.args, **keywords: P.kwargs) -> None:
+        with oddities.judging(cast("oddities.Accept", keywords.get("accept"))) as read:
+            init(*arguments, **keywords)
+        spec = cast("Specification", arguments[0])
+        kept = [find_column(spec._data, name, "keep") for name in several(keywords.get("keep"))]
+        spec._options |= {"accept": sorted(read.accepted) or None, "keep": kept or None}
+        spec._notes = tuple(read.notes)
+
+    return reading
+
+
 class Specification(metaclass=_Freezing):
     """A model and its data, checked and frozen. Subclass it to get every inference tool.
 
@@ -168,6 +187,7 @@ class Specification(metaclass=_Freezing):
     latent: tuple[str, ...] = ()
     parameters: tuple[str, ...] | None = None
     _table_warnings: tuple[str, ...] = ()
+    _notes: tuple[str, ...] = ()
 
     def __init__(self, data: pd.DataFrame | None = None, **options: Any) -> None:
         self._data = pd.DataFrame() if data is None else data.copy()
@@ -386,6 +406,14 @@ class Specification(metaclass=_Freezing):
         """Return the subclass of `Fit` that holds the family's answers."""
         return None
 
+    def _used_columns(self) -> Collection[Hashable]:
+        """Name the table's columns that the model reads. Only these are saved and reported."""
+        return list(self._data.columns)
+
+    def _resolved_options(self) -> dict[str, Any]:
+        """Return the keywords as they are saved, with each choice that was left to us made."""
+        return self.options
+
     def _refined(self, peak: Peak) -> Specification | None:
         """Return one to fit instead, such as on a finer mesh, after a look at the optimum."""
         return None
@@ -475,9 +503,10 @@ class Specification(metaclass=_Freezing):
         text, family = self._traits.describe(), self._family_class
         if text is None:
             return type(self).__name__
-        if _builds_as(self, family):
-            return text
-        return f"{text}\nAs changed by {type(self).__name__}.build()"
+        changed = [f"As changed by {type(self).__name__}.build()"] * (not _builds_as(self, family))
+        real = self._options.get("accept")
+        accepted = [f"Accepted as real: {', '.join(real)}."] if real else []
+        return "\n".join([text, *self._notes, *accepted, *changed])
 
 
 def _author(spec: Specification, method: str) -> type:

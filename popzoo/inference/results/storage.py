@@ -14,6 +14,7 @@ from pathlib import Path
 from typing import TypedDict
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 
 from popzoo.data.limits import check_memory
@@ -24,7 +25,7 @@ from popzoo.inference.priors import Prior
 from popzoo.inference.protocol import Specification
 from popzoo.inference.results import encoding
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 TABLE = "popzoo_table"
 
 
@@ -88,11 +89,23 @@ class Described(TypedDict):
     priors: dict[str, Prior]
 
 
+@dataclasses.dataclass
+class Saved:
+    """A file's content. `groups` are the fit's arrays, by paths such as ``"/posterior"``."""
+
+    version: int
+    specification: Described
+    table: pd.DataFrame
+    header: Header
+    findings: list[Finding]
+    groups: dict[str, xr.Dataset]
+
+
 def describe(spec: Specification) -> Described:
     """Return all of a specification but its table, as plain data."""
     name = type(spec).__name__
     own = family_named(name) is not type(spec)
-    options = spec.options
+    options = spec._resolved_options()
     if own:
         # The user brings this specification back, so what cannot be stored need not be.
         options = {key: value for key, value in options.items() if encoding.is_plain(value)}

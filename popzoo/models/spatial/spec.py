@@ -14,10 +14,11 @@ from numpy.typing import ArrayLike
 
 from popzoo.data import DataError, as_table
 from popzoo.data.layouts.years import lengthened
+from popzoo.data.oddities import Accept
 from popzoo.inference.errors import ModelError, check_choice, muted
 from popzoo.inference.params import Params
 from popzoo.inference.priors import Prior
-from popzoo.inference.protocol import FastPath, Peak, Specification
+from popzoo.inference.protocol import FastPath, Keep, Peak, Specification, reads_table
 from popzoo.inference.seeds import generator
 from popzoo.inference.traits import Traits
 from popzoo.models.spatial import priors as parameters
@@ -270,8 +271,13 @@ class SpatialGompertz(SpatialModel):
     priors : "default" or mapping, default "default"
         Priors by parameter. With covariates, those on ``mean_log_k`` and ``mean_trend`` apply at
         the covariates' averages.
+    accept : str or list of str, optional
+        Oddities of the table that are real, by the name that their refusal gives.
+    keep : str or list of str, optional
+        Columns to save and report, besides those that the model uses.
     """
 
+    @reads_table
     def __init__(
         self,
         data: pd.DataFrame | str | PathLike[str],
@@ -299,6 +305,8 @@ class SpatialGompertz(SpatialModel):
         crs: str | int | None = None,
         fixed: Mapping[str, float] | None = None,
         priors: str | Mapping[str, Prior] = "default",
+        accept: Accept = None,
+        keep: Keep = None,
     ) -> None:
         if x is None or y is None:
             raise ModelError("This model needs coordinates. Without any, use pz.Monitoring.")
@@ -384,8 +392,13 @@ class Monitoring(SpatialModel):
         spans under three of its steps. ``fit.spec.grid`` is the one that was used.
     trials, lonlat, crs, fixed, priors
         As in `SpatialGompertz`.
+    accept : str or list of str, optional
+        Oddities of the table that are real, by the name that their refusal gives.
+    keep : str or list of str, optional
+        Columns to save and report, besides those that the model uses.
     """
 
+    @reads_table
     def __init__(
         self,
         data: pd.DataFrame | str | PathLike[str],
@@ -409,6 +422,8 @@ class Monitoring(SpatialModel):
         grid: Layout | Mapping[str, ArrayLike] | None = None,
         fixed: Mapping[str, float] | None = None,
         priors: str | Mapping[str, Prior] = "default",
+        accept: Accept = None,
+        keep: Keep = None,
     ) -> None:
         options = Options(
             response=response,

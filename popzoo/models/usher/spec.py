@@ -10,10 +10,11 @@ import numpy as np
 import pandas as pd
 
 from popzoo.data import DataError, as_table
+from popzoo.data.oddities import Accept
 from popzoo.inference.errors import ModelError, check_choice, muted
 from popzoo.inference.params import Params
 from popzoo.inference.priors import Prior
-from popzoo.inference.protocol import FastPath, Specification
+from popzoo.inference.protocol import FastPath, Keep, Specification, reads_table
 from popzoo.inference.seeds import generator
 from popzoo.inference.traits import Traits
 from popzoo.models.usher.priors import choose_priors, free_parameters
@@ -70,8 +71,13 @@ class Usher(Specification):
         The unit of the classes. By default the table's, or centimetres.
     priors : mapping of str to Prior, optional
         Replaces some of the defaults. Printing the specification lists them.
+    accept : str or list of str, optional
+        Oddities of the table that are real, by the name that their refusal gives.
+    keep : str or list of str, optional
+        Columns to save and report, besides those that the model uses.
     """
 
+    @reads_table
     def __init__(
         self,
         data: pd.DataFrame | str | PathLike[str],
@@ -87,6 +93,8 @@ class Usher(Specification):
         area: float | None = None,
         unit: str | None = None,
         priors: str | Mapping[str, Prior] = "default",
+        accept: Accept = None,
+        keep: Keep = None,
     ) -> None:
         form = read_form(density, rates, fecundity, dependent)
         check_choice("recruits", recruits, ["poisson", "binomial"])

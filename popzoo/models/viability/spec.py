@@ -11,9 +11,10 @@ import numpy as np
 import pandas as pd
 
 from popzoo.data import as_table
+from popzoo.data.oddities import Accept
 from popzoo.inference.params import Params
 from popzoo.inference.priors import Prior
-from popzoo.inference.protocol import FastPath, Specification
+from popzoo.inference.protocol import FastPath, Keep, Specification, reads_table
 from popzoo.inference.seeds import generator
 from popzoo.models.viability.answers.traits import PVATraits
 from popzoo.models.viability.priors import read_params, reported, resolve
@@ -85,6 +86,10 @@ class PVA(Specification):
         column, or in a column of names of the index with the most values.
     priors : {"default", "published"} or mapping of str to Prior, default "default"
         ``"published"`` gives the French wolf report's. A mapping changes some of the defaults.
+    accept : str or list of str, optional
+        Oddities of the table that are real, by the name that their refusal gives.
+    keep : str or list of str, optional
+        Columns to save and report, besides those that the model uses.
 
     Examples
     --------
@@ -95,6 +100,7 @@ class PVA(Specification):
     latent: tuple[str, ...] = ("log_abundance",)
     _cut_from: tuple[Self, int] | None = None
 
+    @reads_table
     def __init__(
         self,
         data: pd.DataFrame | str | PathLike[str],
@@ -117,6 +123,8 @@ class PVA(Specification):
         site: str | Iterable[str] | bool | None = None,
         index: str | Iterable[str] | bool | None = None,
         priors: str | Mapping[str, Prior] = "default",
+        accept: Accept = None,
+        keep: Keep = None,
     ) -> None:
         table = as_table(data)
         options = Options(

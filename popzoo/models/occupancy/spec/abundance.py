@@ -8,7 +8,9 @@ from typing import TYPE_CHECKING
 
 import pandas as pd
 
+from popzoo.data.oddities import Accept
 from popzoo.inference.priors import Prior
+from popzoo.inference.protocol import Keep, reads_table
 from popzoo.models.occupancy.record import reading
 from popzoo.models.occupancy.record.reading import Keywords
 from popzoo.models.occupancy.spec.base import RepeatedVisits
@@ -50,8 +52,13 @@ class RoyleNichols(Abundance):
         result no longer depends on it. If it still does, the fit says so.
     removal, fixed, y, site, visit, season, visits, priors
         As for `Occupancy`.
+    accept : str or list of str, optional
+        Oddities of the table that are real, by the name that their refusal gives.
+    keep : str or list of str, optional
+        Columns to save and report, besides those that the model uses.
     """
 
+    @reads_table
     def __init__(
         self,
         data: pd.DataFrame | str | PathLike[str],
@@ -67,6 +74,8 @@ class RoyleNichols(Abundance):
         season: str = "season",
         visits: Sequence[object] | None = None,
         priors: str | Mapping[str, Prior] = "default",
+        accept: Accept = None,
+        keep: Keep = None,
     ) -> None:
         keywords = Keywords(
             removal=removal, fixed=fixed, y=y, site=site, visit=visit, season=season
@@ -99,8 +108,13 @@ class NMixture(Abundance):
         Whether those counted were removed, so that each visit counts from what is left.
     fixed, y, site, visit, season, visits, priors
         As for `Occupancy`.
+    accept : str or list of str, optional
+        Oddities of the table that are real, by the name that their refusal gives.
+    keep : str or list of str, optional
+        Columns to save and report, besides those that the model uses.
     """
 
+    @reads_table
     def __init__(
         self,
         data: pd.DataFrame | str | PathLike[str],
@@ -117,6 +131,8 @@ class NMixture(Abundance):
         season: str = "season",
         visits: Sequence[object] | None = None,
         priors: str | Mapping[str, Prior] = "default",
+        accept: Accept = None,
+        keep: Keep = None,
     ) -> None:
         keywords = Keywords(
             removal=removal, fixed=fixed, y=y, site=site, visit=visit, season=season

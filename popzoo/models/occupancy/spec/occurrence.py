@@ -11,8 +11,10 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from popzoo.data import DataError
+from popzoo.data.oddities import Accept
 from popzoo.inference.errors import ModelError, check_whole, muted
 from popzoo.inference.priors import Prior
+from popzoo.inference.protocol import Keep, reads_table
 from popzoo.models.occupancy.answers import hindcast
 from popzoo.models.occupancy.record import reading, variants
 from popzoo.models.occupancy.record.reading import Keywords
@@ -67,8 +69,13 @@ class Occupancy(RepeatedVisits):
     priors : "default" or mapping of str to Prior
         A formula's prior is on its coefficients, the intercept being taken at the covariates'
         means. The defaults adapt to the covariates' units.
+    accept : str or list of str, optional
+        Oddities of the table that are real, by the name that their refusal gives.
+    keep : str or list of str, optional
+        Columns to save and report, besides those that the model uses.
     """
 
+    @reads_table
     def __init__(
         self,
         data: pd.DataFrame | str | PathLike[str],
@@ -86,6 +93,8 @@ class Occupancy(RepeatedVisits):
         season: str = "season",
         visits: Sequence[object] | None = None,
         priors: str | Mapping[str, Prior] = "default",
+        accept: Accept = None,
+        keep: Keep = None,
     ) -> None:
         keywords = Keywords(
             removal=removal, fixed=fixed, y=y, site=site, visit=visit, season=season
@@ -143,8 +152,13 @@ class DynamicOccupancy(RepeatedVisits):
         Divides one run of visits, such as ``y1`` to ``y12`` or a history, into seasons.
     removal, fixed, y, site, visit, season, visits, priors
         As for `Occupancy`. A removal design starts again in each season.
+    accept : str or list of str, optional
+        Oddities of the table that are real, by the name that their refusal gives.
+    keep : str or list of str, optional
+        Columns to save and report, besides those that the model uses.
     """
 
+    @reads_table
     def __init__(
         self,
         data: pd.DataFrame | str | PathLike[str],
@@ -163,6 +177,8 @@ class DynamicOccupancy(RepeatedVisits):
         seasons: Sequence[object] | None = None,
         visits_per_season: int | Sequence[int] | None = None,
         priors: str | Mapping[str, Prior] = "default",
+        accept: Accept = None,
+        keep: Keep = None,
     ) -> None:
         rates = {"colonization": colonization, "extinction": extinction}
         keywords = Keywords(

@@ -8,7 +8,9 @@ from typing import TYPE_CHECKING
 
 import pandas as pd
 
+from popzoo.data.oddities import Accept
 from popzoo.inference.priors import Prior
+from popzoo.inference.protocol import Keep, reads_table
 from popzoo.models.occupancy.record import reading, variants
 from popzoo.models.occupancy.record.reading import Keywords
 from popzoo.models.occupancy.spec.base import RepeatedVisits
@@ -44,8 +46,13 @@ class MultiStateOccupancy(RepeatedVisits):
         Whether each state has its own coefficients of detection.
     fixed, y, site, visit, season, visits, priors
         As for `Occupancy`. `fixed` and `priors` go by the summary's names, such as ``detection_2``.
+    accept : str or list of str, optional
+        Oddities of the table that are real, by the name that their refusal gives.
+    keep : str or list of str, optional
+        Columns to save and report, besides those that the model uses.
     """
 
+    @reads_table
     def __init__(
         self,
         data: pd.DataFrame | str | PathLike[str],
@@ -63,6 +70,8 @@ class MultiStateOccupancy(RepeatedVisits):
         season: str = "season",
         visits: Sequence[object] | None = None,
         priors: str | Mapping[str, Prior] = "default",
+        accept: Accept = None,
+        keep: Keep = None,
     ) -> None:
         keywords = Keywords(fixed=fixed, y=y, site=site, visit=visit, season=season)
         keywords = reading.with_order(keywords, visits)
@@ -101,8 +110,13 @@ class CoOccurrence(RepeatedVisits):
     fixed, y, site, visit, season, visits, priors
         As for `Occupancy`. `fixed` and `priors` go by the summary's names, such as
         ``detection_coyote``.
+    accept : str or list of str, optional
+        Oddities of the table that are real, by the name that their refusal gives.
+    keep : str or list of str, optional
+        Columns to save and report, besides those that the model uses.
     """
 
+    @reads_table
     def __init__(
         self,
         data: pd.DataFrame | str | PathLike[str],
@@ -119,6 +133,8 @@ class CoOccurrence(RepeatedVisits):
         season: str = "season",
         visits: Sequence[object] | None = None,
         priors: str | Mapping[str, Prior] = "default",
+        accept: Accept = None,
+        keep: Keep = None,
     ) -> None:
         keywords = Keywords(fixed=fixed, y=y, site=site, visit=visit, season=season)
         keywords, names = reading.with_order(keywords, visits), variants.read_pair_keyword(pair)

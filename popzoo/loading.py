@@ -12,8 +12,8 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from popzoo import legacy
 from popzoo.data import DataError
-from popzoo.data.cautions import listening
 from popzoo.data.released import reading_as_released
 from popzoo.inference.errors import ModelError, muted, warn
 from popzoo.inference.findings import Finding
@@ -24,6 +24,7 @@ from popzoo.inference.results.storage import (
     FORMAT_VERSION,
     TABLE,
     Described,
+    Saved,
     describe,
     family_named,
 )
@@ -60,10 +61,14 @@ def load(path: str | os.PathLike[str], spec: Specification | None = None) -> Fit
         raise DataError(
             f"{path} is a damaged popzoo fit ({error!r}). Restore it from a copy."
         ) from error
+    if version < FORMAT_VERSION:
+        saved = Saved(version, stored, table, header, findings, groups)
+        legacy.upgrade(saved)
+        table, findings = saved.table, saved.findings
     released = version == 1 or any(finding.check == RELEASED_READING for finding in findings)
     if spec is None:
         # What was said of the table is among the findings.
-        with reading_as_released(released), listening(aloud=False):
+        with reading_as_released(released), muted():
             spec = _rebuild(path, stored, table)
         again = partial(type(spec), table, **spec.options)
         today = _quietly(again, False) if released else spec
