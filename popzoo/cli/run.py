@@ -78,7 +78,7 @@ def _run(argv: Sequence[str], arguments: Namespace) -> int:
 
 
 def _quietly(arguments: Namespace) -> bool:
-    from popzoo.inference.progress import showing
+    from popzoo.data.progress import showing
 
     with showing(not arguments.quiet):
         return arguments.run(arguments)

@@ -13,7 +13,7 @@ from functools import lru_cache
 from itertools import islice
 from typing import TYPE_CHECKING, Any, Protocol
 
-from popzoo.inference import progress as progresses
+from popzoo.data import progress as progresses
 from popzoo.inference.errors import ModelError, check_whole
 from popzoo.inference.parallel import using
 from popzoo.studies.outcomes import spoilt

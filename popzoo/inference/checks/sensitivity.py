@@ -11,7 +11,7 @@ import pymc as pm
 import xarray as xr
 from arviz_stats.base import array_stats
 
-from popzoo.inference import progress
+from popzoo.data import progress
 from popzoo.inference.errors import ModelError
 from popzoo.inference.graphs.building import graph_work
 from popzoo.inference.graphs.space import over_draws, substitute

@@ -14,7 +14,7 @@ import numpy as np
 from scipy import special, stats
 from scipy.spatial.distance import cdist
 
-from popzoo.inference import progress
+from popzoo.data import progress
 from popzoo.inference.errors import ModelError
 from popzoo.inference.findings import Finding
 

@@ -11,7 +11,8 @@ from typing import TYPE_CHECKING
 import numpy as np
 import xarray as xr
 
-from popzoo.inference import parallel, progress
+from popzoo.data import progress
+from popzoo.inference import parallel
 from popzoo.inference.errors import ModelError
 from popzoo.inference.methods import chains
 from popzoo.inference.methods.traces import import_nutpie, read_trace

@@ -15,7 +15,8 @@ import pytensor.tensor as pt
 import xarray as xr
 from pytensor.graph.traversal import ancestors
 
-from popzoo.inference import parallel, progress
+from popzoo.data import progress
+from popzoo.inference import parallel
 from popzoo.inference.errors import ModelError, check_choice
 from popzoo.inference.findings import Finding
 from popzoo.inference.graphs.building import graph_work

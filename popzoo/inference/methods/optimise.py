@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from popzoo.inference import progress
+from popzoo.data import progress
 from popzoo.inference.errors import ModelError
 from popzoo.inference.findings import Finding
 

@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from popzoo.inference import progress
+from popzoo.data import progress
 from popzoo.inference.errors import ModelError, check_choice, warn
 from popzoo.inference.methods.optimum import Optimum, undetermined
 from popzoo.inference.methods.profile import chi_squared_drop, profile_interval

@@ -12,8 +12,9 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from popzoo.data import progress
 from popzoo.data.limits import check_memory
-from popzoo.inference import progress, running
+from popzoo.inference import running
 from popzoo.inference.checks.predictive import Check
 from popzoo.inference.errors import ModelError, check_whole, muted, warn
 from popzoo.inference.estimates import Estimates, Given, Header, by_chain, end_to_end

@@ -7,9 +7,9 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import TYPE_CHECKING, cast
 
+from popzoo.data.progress import showing
 from popzoo.inference.errors import ModelError, check_choice, check_probability, check_whole, warn
 from popzoo.inference.parallel import using
-from popzoo.inference.progress import showing
 from popzoo.inference.protocol import Specification
 from popzoo.inference.seeds import resolve_seed
 

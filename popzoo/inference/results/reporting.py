@@ -9,11 +9,11 @@ from contextlib import contextmanager
 from functools import cache
 from typing import Any
 
+from popzoo.data.progress import task
 from popzoo.inference.checks.predictive import Check
 from popzoo.inference.errors import FitWarning, ModelError, warn
 from popzoo.inference.estimates import Estimates
 from popzoo.inference.findings import Finding
-from popzoo.inference.progress import task
 from popzoo.inference.protocol import Specification
 from popzoo.inference.results import recipe
 from popzoo.inference.results.storage import atomically

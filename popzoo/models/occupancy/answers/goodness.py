@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 import pandas as pd
 
-from popzoo.inference import progress
+from popzoo.data import progress
 from popzoo.inference.errors import warn
 from popzoo.models.occupancy.answers import histories
 from popzoo.models.occupancy.answers.refitting import MixedRefitting, Refitting

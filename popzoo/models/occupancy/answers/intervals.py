@@ -11,7 +11,7 @@ import pandas as pd
 import xarray as xr
 from scipy import special
 
-from popzoo.inference import progress
+from popzoo.data import progress
 from popzoo.inference.errors import warn
 from popzoo.inference.estimates import Estimates
 from popzoo.inference.methods.wald import Wald

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 import xarray as xr
 
-from popzoo.inference import progress
+from popzoo.data import progress
 from popzoo.inference.priors import Prior
 from popzoo.inference.traits import SamplerSettings
 from popzoo.models.occupancy.fast.distinct import DistinctLikelihood

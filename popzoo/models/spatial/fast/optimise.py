@@ -12,8 +12,8 @@ from typing import TYPE_CHECKING, Protocol
 
 import numpy as np
 
+from popzoo.data.progress import track
 from popzoo.inference.methods.few_points import with_fixed_signs
-from popzoo.inference.progress import track
 
 if TYPE_CHECKING:
     from popzoo.inference.methods.objective import Objective

@@ -7,10 +7,10 @@ import numpy as np
 import pandas as pd
 from scipy import optimize, special
 
+from popzoo.data.progress import track
 from popzoo.inference.errors import ModelError, warn
 from popzoo.inference.methods.objective import Objective, differentiate
 from popzoo.inference.methods.optimise import curvature, maximise
-from popzoo.inference.progress import track
 from popzoo.models.usher.record.record import Record
 from popzoo.models.usher.terms.forms import COEFFICIENTS
 
