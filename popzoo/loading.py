@@ -1,33 +1,23 @@
 """Open a saved fit."""
 
-import inspect
 import json
 import os
-from collections.abc import Callable
 from contextlib import suppress
-from functools import partial
 from pathlib import Path
 
 import numpy as np
-import pandas as pd
 import xarray as xr
 
 from popzoo import legacy
 from popzoo.data import DataError
-from popzoo.data.released import reading_as_released
+from popzoo.data.inputs import remember_input
 from popzoo.inference.errors import ModelError, muted, warn
 from popzoo.inference.findings import Finding
 from popzoo.inference.protocol import Specification
 from popzoo.inference.results import encoding
-from popzoo.inference.results.fit import RELEASED_READING, Fit, fit_class, released_reading
-from popzoo.inference.results.storage import (
-    FORMAT_VERSION,
-    TABLE,
-    Described,
-    Saved,
-    describe,
-    family_named,
-)
+from popzoo.inference.results.fit import Fit, fit_class
+from popzoo.inference.results.storage import FORMAT_VERSION, TABLE, Saved, describe, family_named
+from popzoo.legacy.first_reading import MISREAD
 
 
 def load(path: str | os.PathLike[str], spec: Specification | None = None) -> Fit:
@@ -48,45 +38,60 @@ def load(path: str | os.PathLike[str], spec: Specification | None = None) -> Fit
     """
     if not isinstance(spec, Specification | None):
         raise ModelError(f"spec= takes the specification, made with its data, not {spec!r}.")
+    saved = _open(path)
+    stored, is_rebuilt = saved.specification, spec is None
+    family = (
+        spec._family_class if spec else None if stored["own"] else family_named(stored["family"])
+    )
+    if family is None:
+        raise ModelError(
+            f"{path} holds a fit of {stored['family']}, which is not one of popzoo's own models. "
+            "Make that specification again and call pz.load(path, spec=...)."
+        )
+    with muted():  # the table was judged before it was fitted
+        written = dict(stored["options"])
+        if saved.version < FORMAT_VERSION:
+            legacy.upgrade(saved, family)
+        if spec is None:
+            spec = family(saved.table, **stored["options"])
+            # The fit keeps the priors that it was made with, should the defaults have changed.
+            if spec.priors != stored["priors"]:
+                spec = spec.replace(priors=stored["priors"])
+        elif saved.version < FORMAT_VERSION and _differences(spec, saved):
+            # The user's program now meets new defaults, and today's reading of the table.
+            changes = {k: v for k, v in stored["options"].items() if written.get(k, ...) != v}
+            with suppress(TypeError):  # a subclass has its own arguments
+                spec = spec.replace(saved.table, **changes)
+    if not is_rebuilt and (differences := _differences(spec, saved)):
+        raise ModelError(
+            f"spec= is not the specification that {path} was fitted with: they differ in "
+            f"{' and '.join(differences)}. The file holds a {stored['family']} with "
+            f"{stored['options']}."
+        )
+    for finding in saved.findings:
+        if finding.check == MISREAD:
+            warn(str(finding))
+    fit = fit_class(spec)(spec, xr.DataTree.from_dict(saved.groups), saved.header, saved.findings)
+    fit._stored_columns = list(saved.table.columns)
+    return fit
+
+
+def _open(path: str | os.PathLike[str]) -> Saved:
     groups = _read(Path(path).expanduser())
+    remember_input(path, "fit")
     try:
         attrs = groups["/"].attrs
         version = int(attrs.pop("popzoo_format"))
         header = encoding.from_json(attrs.pop("popzoo_fit"))
         table = encoding.dataset_to_table(groups.pop(f"/{TABLE}"), header.pop("columns"))
-        stored = header.pop("specification")
         findings = [Finding(**finding) for finding in header.pop("findings")]
-        observed = groups["/observed_data"]
+        if "/observed_data" not in groups:
+            raise KeyError("observed_data")
+        return Saved(version, header.pop("specification"), table, header, findings, groups)
     except (KeyError, TypeError, IndexError, json.JSONDecodeError) as error:
         raise DataError(
             f"{path} is a damaged popzoo fit ({error!r}). Restore it from a copy."
         ) from error
-    if version < FORMAT_VERSION:
-        saved = Saved(version, stored, table, header, findings, groups)
-        legacy.upgrade(saved)
-        table, findings = saved.table, saved.findings
-    released = version == 1 or any(finding.check == RELEASED_READING for finding in findings)
-    if spec is None:
-        # What was said of the table is among the findings.
-        with reading_as_released(released), muted():
-            spec = _rebuild(path, stored, table)
-        again = partial(type(spec), table, **spec.options)
-        today = _quietly(again, False) if released else spec
-    else:
-        today = spec
-        if released and spec._family_class is not Specification:
-            earlier = _quietly(spec.replace, True)
-            if isinstance(earlier, Specification) and _change(earlier, today):
-                spec = earlier
-        _check_match(path, spec, stored, observed)
-    if change := _change(spec, today):
-        vars(spec)["_as_released"] = True
-        findings = [finding for finding in findings if finding.check != RELEASED_READING]
-        findings.append(released_reading(spec, change))
-        warn(str(findings[-1]))
-    elif not any(finding.check == RELEASED_READING for finding in findings):
-        vars(spec).pop("_as_released", None)
-    return fit_class(spec)(spec, xr.DataTree.from_dict(groups), header, findings)
 
 
 def _read(path: Path) -> dict[str, xr.Dataset]:
@@ -118,83 +123,16 @@ def _read(path: Path) -> dict[str, xr.Dataset]:
     return groups
 
 
-def _rebuild(path: str | os.PathLike[str], stored: Described, table: pd.DataFrame) -> Specification:
-    family = None if stored["own"] else family_named(stored["family"])
-    if family is None:
-        raise ModelError(
-            f"{path} holds a fit of {stored['family']}, which is not one of popzoo's own models. "
-            "Make that specification again and call pz.load(path, spec=...)."
-        )
-    spec = family(table, **stored["options"])
-    # The fit keeps the priors that it was made with, should the defaults have changed since.
-    return spec if spec.priors == stored["priors"] else spec.replace(priors=stored["priors"])
-
-
-def _quietly(make: Callable[[], Specification], released: bool) -> Specification | Exception:
-    """Make a specification under one reading, only to compare it."""
-    with muted(), reading_as_released(released):
-        try:
-            return make()
-        except (DataError, ModelError, TypeError) as error:  # a subclass has its own arguments
-            return error
-
-
-def _change(fitted: Specification, today: Specification | Exception) -> str:
-    """Say how today's reading differs, as the end of a sentence; nothing if it does not."""
-    if today is fitted:
-        return ""
-    if isinstance(today, Exception):
-        return f". {today}"
-    before, now = _as_read(fitted), _as_read(today)
-    changed = [
-        name
-        for name, values in before.items()
-        if name not in now or not pd.Series(values.ravel()).equals(pd.Series(now[name].ravel()))
-    ]
-    return f", in its {' and '.join(changed)}." if changed else ""
-
-
-def _as_read(spec: Specification) -> dict[str, np.ndarray]:
-    """Return what a specification made of its table, under names that users know."""
-    observed = [values.values.astype(float).ravel() for values in spec.observed().values()]
-    found = {"observations": np.concatenate(observed)}
-    with suppress(ModelError):
-        found["years"] = np.array(spec.observed_years(), float)
-    # A family adds what else the likelihood reads, such as its covariates.
-    return found | getattr(spec, "_as_read", dict)()
-
-
-def _without_new_defaults(spec: Specification, options: object, stored: Described) -> object:
-    """Leave out the keywords that the file predates, where they are at their defaults."""
-    if not isinstance(options, dict):
-        return options
-    defaults = {
-        name: encoding.from_json(encoding.to_json(parameter.default))
-        for cls in (spec._family_class, type(spec))
-        for name, parameter in inspect.signature(cls.__init__).parameters.items()
-        if parameter.default is not parameter.empty and encoding.is_plain(parameter.default)
-    }
-    return {
-        name: value
-        for name, value in options.items()
-        if name in stored["options"] or name not in defaults or value != defaults[name]
-    }
-
-
-def _check_match(
-    path: str | os.PathLike[str], spec: Specification, stored: Described, observed: xr.Dataset
-) -> None:
-    given = encoding.from_json(encoding.to_json(describe(spec)))
-    given["options"] = _without_new_defaults(spec, given["options"], stored)
-    differences = [key for key in ("family", "options", "priors") if given[key] != stored.get(key)]
-    now = spec.observed()
-    if set(now) != set(observed) or not all(
-        np.array_equal(now[n].values, observed[n].values, equal_nan=True) for n in now
+def _differences(spec: Specification, saved: Saved) -> list[str]:
+    """Name the ways in which a specification is not the one that was fitted."""
+    given, stored = encoding.from_json(encoding.to_json(describe(spec))), saved.specification
+    found = [key for key in ("family", "priors") if given[key] != stored.get(key)]
+    options = {k: v for k, v in stored["options"].items() if k not in ("accept", "keep")}
+    if any(given["options"].get(name) != value for name, value in options.items()):
+        found.append("options")
+    now, then = spec.observed(), saved.groups["/observed_data"]
+    if set(now) != set(then) or not all(
+        np.array_equal(now[name].values, then[name].values, equal_nan=True) for name in now
     ):
-        differences.append("data")
-    if differences:
-        raise ModelError(
-            f"spec= is not the specification that {path} was fitted with: they differ in "
-            f"{' and '.join(differences)}. The file holds a {stored['family']} with "
-            f"{stored['options']}."
-        )
+        found.append("data")
+    return found

@@ -63,21 +63,9 @@ def report(arguments: Namespace) -> bool:
 
 def load(path: str) -> Any:
     """Open a saved fit."""
-    if Path(path).suffix.lower() in (
-        ".csv",
-        ".tsv",
-        ".txt",
-        ".xlsx",
-        ".xls",
-        ".ods",
-        ".gz",
-        ".bz2",
-        ".xz",
-        ".zip",
-        ".parquet",
-        ".pao",
-        ".inp",
-    ):
+    from popzoo.data.inputs import TABLES
+
+    if Path(path).suffix.lower() in (*TABLES, ".txt"):
         raise UsageError(
             f"This command takes a saved fit, and {path} is a table. First run: "
             f"popzoo fit FAMILY {path} --save fit.nc"

@@ -71,7 +71,7 @@ def write(arguments: Namespace, table: Any, facts: Mapping[str, Any], heading: s
         return
     from popzoo.inference.results.storage import atomically
 
-    with atomically(arguments.output) as scratch:
+    with atomically(arguments.output, "table") as scratch:
         scratch.write_bytes(spreadsheet.to_bytes(text) if kind == "csv" else text.encode())
 
 

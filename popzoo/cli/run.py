@@ -7,11 +7,12 @@ import sys
 import warnings
 from argparse import Namespace
 from collections.abc import Sequence
+from pathlib import Path
 from typing import Any
 
 import popzoo as pz
 from popzoo.cli import interrupts, output
-from popzoo.cli.families import FAMILIES, places
+from popzoo.cli.families import FAMILIES
 from popzoo.cli.parser import build
 from popzoo.cli.values import UsageError
 
@@ -57,9 +58,7 @@ def _run(argv: Sequence[str], arguments: Namespace) -> int:
         if unknown:
             _refuse(unknown, arguments)
         arguments.say = say
-        output.check_paths(
-            [getattr(arguments, "file", None), *places.files(arguments)], _outputs(arguments)
-        )
+        output.check_paths(_inputs(arguments), _outputs(arguments))
         with warnings.catch_warnings():
             warnings.showwarning = lambda message, *_, **__: say(message, "warning: ")
             ok = _quietly(arguments)
@@ -91,6 +90,16 @@ def _is_users(error: Exception) -> bool:
     from popzoo.data.gis.extra import MissingExtra
 
     return isinstance(error, pz.DataError | pz.ModelError | MissingExtra)
+
+
+def _inputs(arguments: Namespace) -> list[str]:
+    """Return every typed word that may name a file to read, also as the value of NAME=FILE."""
+    typed = (words for name, words in vars(arguments).items() if name not in (*_WRITTEN, "title"))
+    words = [w for each in typed for w in (each if isinstance(each, list) else [each])]
+    words = [word for word in words if isinstance(word, str)]
+    names = [*words, *(part.rpartition("=")[2] for word in words for part in word.split(","))]
+    names = list(map(os.path.expanduser, names))
+    return [name for name in names if any(map(os.path.isfile, (name, *Path(name).parents)))]
 
 
 def _outputs(arguments: Namespace) -> list[str | None]:

@@ -14,7 +14,7 @@ import pandas as pd
 import pyarrow as pa
 
 from popzoo.data.cautions import caution, keeps_warnings
-from popzoo.data.columns import find_column, labels, match_column, place, refuse, warn_of_twins
+from popzoo.data.columns import find_column, labels, match_column, place, refuse
 from popzoo.data.dates import to_dates
 from popzoo.data.errors import DataError
 from popzoo.data.reader import as_table
@@ -276,7 +276,6 @@ def _species(records: pd.DataFrame, name: str, wanted: str | None) -> tuple[np.n
     column = find_column(records, name, "species_column")
     cells = records[column].astype("string").str.strip().replace("", None)
     codes, names = pd.factorize(cells, sort=True)
-    warn_of_twins(column, names)
     if wanted is None:
         _left_out(records, codes < 0, f"without {column}")
         return np.array(list(names) or [""], object), codes

@@ -14,10 +14,10 @@ from popzoo.data.dates import to_years
 from popzoo.data.errors import DataError
 from popzoo.data.limits import MAX_YEARS as MAX_YEARS
 from popzoo.data.names import column_key as column_key
-from popzoo.data.names import match_name, near_twins, no_such_column
+from popzoo.data.names import match_name, no_such_column
+from popzoo.data.oddities import oddity
 from popzoo.data.origin import origin_of
 from popzoo.data.origin import place as place
-from popzoo.data.released import as_released
 
 _FILL_IN = "Fill it in, or remove the row."
 _A_YEAR = "Write a year as 2015, 2015/16 or a date such as 2015-06-30."
@@ -121,14 +121,14 @@ def years(table: pd.DataFrame, column: Any) -> np.ndarray:
 
 
 def read_years(table: pd.DataFrame, column: Hashable, like: Years | None = None) -> Years:
-    """Read a column of time in any spelling, and warn of a stray year.
+    """Read a column of time in any spelling, and refuse a stray year.
 
     `like` is the reading of the table that this one goes with, as covariates go with counts.
     """
     column = find_column(table, column)
     rows, times = _times(table, column)
     if times is None:
-        year = _checked_years(table, column, _plain_years(table, column))
+        year = _checked_years(table, column, plain_years(table, column))
         time, kind, how, shift = year.astype(float), "year", "years", 0.0
     else:
         kind, how, shift = times.kind, times.how, 0.0
@@ -140,8 +140,8 @@ def read_years(table: pd.DataFrame, column: Hashable, like: Years | None = None)
         year, time = whole.astype(np.int64)[rows], times.time[rows]
     if not len(year):
         return Years(year, time, kind, f"{column} is empty")
-    if not as_released() and like is None:
-        warn_of_stray_year(table, column, year)
+    if like is None:
+        refuse_stray_year(table, column, year)
     if shift:
         turn = pd.Timestamp("2001-01-01") + pd.Timedelta(days=365 * (-shift % 1))
         how += f", in years that start in {turn.month_name()}{' of the year before' * (shift > 0)}"
@@ -152,44 +152,31 @@ def read_years(table: pd.DataFrame, column: Hashable, like: Years | None = None)
     return Years(year, time, kind, f"{column} read as {how}: {year.min()} to {year.max()}", shift)
 
 
-def warn_of_stray_year(table: pd.DataFrame, column: Hashable, year: np.ndarray) -> None:
-    """Name a year that lies far from all the others."""
-    if not as_released() and (row := calendar.stray_year(year)) is not None:
+def refuse_stray_year(table: pd.DataFrame, column: Hashable, year: np.ndarray) -> None:
+    """Refuse a year that lies far from all the others."""
+    if (row := calendar.stray_year(year)) is not None:
         rest = year[year != year[row]]
-        caution(
+        oddity(
+            "time",
             f"{place(table, row)}: {column} is {_show(table[column].iloc[row])}, far from all the "
-            f"others ({rest.min():.0f} to {rest.max():.0f}). Correct it if it is mistyped."
+            f"others ({rest.min():.0f} to {rest.max():.0f}). Correct it.",
         )
 
 
-def warn_of_stray_place(table: pd.DataFrame, axes: Iterable[Hashable], points: np.ndarray) -> None:
-    """Name a place that lies far from all the others. `points` has a row for each of `table`."""
-    if not as_released() and (rows := np.flatnonzero(calendar.stray_points(points))).size:
+def refuse_stray_place(table: pd.DataFrame, axes: Iterable[Hashable], points: np.ndarray) -> None:
+    """Refuse a place that lies far from all the others. `points` has a row for each of `table`."""
+    if (rows := np.flatnonzero(calendar.stray_points(points))).size:
         cells = " and ".join(f"{axis} is {_show(table[axis].iloc[rows[0]])}" for axis in axes)
-        others = f" ({len(rows):,} rows are like this.)" if len(rows) > 1 else ""
-        caution(
-            f"{place(table, rows[0])}: {cells}, far from all the other places. Correct it if it "
-            f"is mistyped.{others}"
-        )
-
-
-def warn_of_twins(column: Hashable, names: Iterable[object]) -> None:
-    """Name those of a column's distinct `names` that differ only in how they are typed."""
-    if not as_released() and (twins := near_twins(names)):
-        shown = "; ".join(" and ".join(map(repr, group[:3])) for group in twins[:3])
-        more = f" (and {len(twins) - 3:,} more)" if len(twins) > 3 else ""
-        caution(
-            f"{column} has names that differ only in case or spaces, or by a dash, an accent or a "
-            f"zero: {shown}{more}. They are taken as different. If they are the same, spell them "
-            "alike."
+        others = f" ({len(rows):,} rows are like this)" * (len(rows) > 1)
+        oddity(
+            "place",
+            f"{place(table, rows[0])}: {cells}, far from all the other places{others}. Correct it.",
         )
 
 
 def _times(table: pd.DataFrame, column: Hashable) -> tuple[np.ndarray, calendar.Times | None]:
     """Read a column's distinct labels as a set, if they are one, and say which each row holds."""
     cells = table[column]
-    if as_released():
-        return np.zeros(0, int), None
     if cells.dtype.kind in "iufM":
         rows, distinct = pd.factorize(cells)
         refuse(table, column, rows < 0, _FILL_IN)
@@ -207,7 +194,7 @@ def _times(table: pd.DataFrame, column: Hashable) -> tuple[np.ndarray, calendar.
     return rows, None if fractions else times
 
 
-def _plain_years(table: pd.DataFrame, column: Hashable) -> np.ndarray:
+def plain_years(table: pd.DataFrame, column: Hashable) -> np.ndarray:
     """Read each cell by itself, as a number, a winter or a date's calendar year."""
     cells = table[column]
     if cells.dtype.kind == "M" or isinstance(cells.dtype, pd.PeriodDtype):
@@ -237,7 +224,7 @@ def _checked_years(table: pd.DataFrame, column: Hashable, values: np.ndarray) ->
 
 
 def labels(table: pd.DataFrame, column: Any) -> np.ndarray:
-    """Return a column of names or codes, trimmed, none of them missing. Warn of near twins."""
+    """Return a column of names or codes, trimmed, none of them missing."""
     column = find_column(table, column)
     cells = table[column]
     advice = f"{_FILL_IN} If it was a name such as NA, use pz.read(path, text=[{column!r}])."
@@ -251,7 +238,6 @@ def labels(table: pd.DataFrame, column: Any) -> np.ndarray:
         return cells.to_numpy(copy=True)
     names = pd.Series(distinct, dtype=object).astype(str).str.strip().to_numpy(object)
     refuse(table, column, (names == "")[rows], _FILL_IN)
-    warn_of_twins(column, pd.unique(names))
     return names[rows]
 
 

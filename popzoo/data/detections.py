@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Hashable, Sequence
-from dataclasses import dataclass, field, replace
+from collections.abc import Callable, Hashable, Iterable, Sequence
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Literal, NamedTuple, cast
 
@@ -14,8 +14,8 @@ from popzoo.data.columns import column_key, flags, numbers, place, refuse
 from popzoo.data.errors import DataError
 from popzoo.data.layouts import Layout, Names, Source, find_layout
 from popzoo.data.layouts.strings import write_histories
-from popzoo.data.released import as_released
-from popzoo.data.slips import warn_of_code, warn_of_total_site
+from popzoo.data.oddities import is_real, mended
+from popzoo.data.slips import refuse_code, refuse_copies, refuse_empty_year, total_site
 
 type Level = Literal["site", "season", "visit"]
 
@@ -40,8 +40,6 @@ class Detections:
         The labels of the sites, seasons and visits, and where each value stands in the table.
     y : numpy.ndarray
         Detections or counts, sites by seasons by visits; NaN where there was no visit.
-    released : bool
-        Whether the table is read as format 1 read it, which must hold for later answers too.
     species : Species or None
         For a table of several species.
     """
@@ -49,14 +47,13 @@ class Detections:
     table: pd.DataFrame
     layout: Layout
     y: np.ndarray
-    released: bool = field(default_factory=as_released)
     species: Species | None = None
 
     @property
     def covariates(self) -> list[str]:
         """The names that a formula can use."""
         # The user's own Season comes before the survey's season.
-        taken = set() if self.released else {column_key(name) for name in self.layout.sources}
+        taken = {column_key(name) for name in self.layout.sources}
         if column_key(self.layout.season_column) == "season":
             taken.discard("season")
         site, visit, season = ([n] * (n not in taken) for n in ("site", "visit", "season"))
@@ -76,6 +73,11 @@ class Detections:
         """The covariates that are labels of the sites, seasons or visits."""
         own = {"site", "visit"} - set(self.layout.sources)
         return own | self.clock | {cast("str", self.layout.visit_column)}
+
+    def columns_of(self, names: Iterable[str]) -> list[Hashable]:
+        """Return the table's columns that hold some covariates."""
+        sources = self.layout.sources
+        return [column for name in names if name in sources for column in sources[name].names]
 
     def shape(self, level: Level) -> tuple[int, ...]:
         """Return the shape of an array with one value for each site, season or visit."""
@@ -171,7 +173,7 @@ class Detections:
         if name not in self.layout.sources:
             return True
         cells, time = self.table[name], self.layout.time
-        if self.released or cells.dtype.kind not in "iuf":
+        if cells.dtype.kind not in "iuf":
             return False
         return time.coded or not time.labels.isin(cells).all()
 
@@ -211,7 +213,11 @@ def read_detections(
 ) -> Detections:
     """Check a table of detections, or of `counts`, and arrange it by site, season and visit."""
     order = (seasons, visits, visits_per_season)
-    names = Names(y, site, visit, season, *order, several_seasons, counts, removal)
+    return _read(table, Names(y, site, visit, season, *order, several_seasons, counts, removal))
+
+
+def _read(table: pd.DataFrame, names: Names) -> Detections:
+    counts = names.counts
     layout = find_layout(table, names)
     if layout.histories is None:
         results = [_results(table, column, counts) for column in layout.response.names]
@@ -220,10 +226,20 @@ def read_detections(
     values = np.concatenate([*results, [np.nan]])[_positions(layout.response, len(table))]
     if np.isnan(values).all():
         raise DataError(f"No visit has a result: {layout.response.names[0]} is empty throughout.")
-    if counts:
-        flat = values.reshape(len(values), -1)
-        sites, occasions = np.nonzero(~np.isnan(flat))
-        warn_of_total_site(layout.sites, sites, occasions, flat[sites, occasions])
+    site, season, visit = made = np.nonzero(~np.isnan(values))
+    row, found = np.broadcast_to(layout.response.row, values.shape)[made], values[made]
+    total = total_site(site, season * values.shape[2] + visit, found) if counts else None
+    if total is not None and not is_real("total"):
+        rest = table[~np.isin(np.arange(len(table)), layout.response.row[total])]
+        return _read(mended(rest, f"The total {layout.sites[total]} is left out."), names)
+    if layout.visit_column is None and layout.response.row.shape[2] > 1:  # each row is a visit
+        refuse_copies(table.iloc[row], site, season, found)
+    if names.several:
+        # Visits to one site are not so many chances to find something.
+        surveyed = ~np.isnan(values).all(axis=2)
+        rows = np.broadcast_to(layout.response.row.max(axis=2), surveyed.shape)[surveyed]
+        seen, when = (values > 0).any(axis=2)[surveyed], np.nonzero(surveyed)[1]
+        refuse_empty_year(when, 1 * seen, lambda k: place(table, rows[k]), layout.seasons)
     return Detections(table, layout, values)
 
 
@@ -237,7 +253,7 @@ def _results(table: pd.DataFrame, column: Hashable, counts: bool) -> np.ndarray:
     refuse(table, column, values < 0, "It cannot be negative; leave a missed visit's cell empty.")
     refuse(table, column, values % 1 > 0, "It must be a whole number.")
     if counts:
-        warn_of_code(column, values, partial(place, table))
+        refuse_code(column, values, partial(place, table), counts=True)
     if not counts:
         refuse(
             table,

@@ -3,8 +3,10 @@
 import difflib
 import re
 import unicodedata
-from collections.abc import Iterable
+from collections.abc import Hashable, Iterable
 from typing import Any
+
+import pandas as pd
 
 from popzoo.data.errors import DataError
 
@@ -58,6 +60,13 @@ def match_name(columns: Iterable[Any], name: Any) -> Any:
         if found:
             return found[0]
     return None
+
+
+def named_in(table: pd.DataFrame, *texts: object) -> list[Hashable]:
+    """Return the columns whose names are words of some formulas or keywords."""
+    said = column_key(" ".join(map(str, texts)))
+    keys = {name: re.escape(column_key(name)).replace(r"\ ", "[ _]") for name in table.columns}
+    return [name for name, key in keys.items() if re.search(rf"(?<!\w){key}(?!\w)", said)]
 
 
 def no_such_column(owner: str, columns: Iterable[Any], name: Any) -> str:

@@ -16,6 +16,7 @@ from popzoo.data.errors import DataError
 from popzoo.data.options import several
 
 ODDITIES = (
+    "century",  # two-digit years that seem to cross a century
     "code",  # a number such as 999, far from all the others
     "columns",  # a column that may hold data and is not read, or one that is read on a guess
     "copies",  # rows that are listed twice
@@ -94,6 +95,14 @@ def note(message: str) -> None:
     """
     if message not in (notes := current().notes):
         notes.append(message)
+
+
+def mended(table: pd.DataFrame, message: str) -> pd.DataFrame:
+    """Note a change that was made to a table, and keep the note with it."""
+    note(message)
+    kept = table.attrs.get("reading", {})
+    table.attrs["reading"] = kept | {"notes": [*kept.get("notes", ()), message]}
+    return table
 
 
 def recall(table: pd.DataFrame) -> pd.DataFrame:

@@ -12,7 +12,6 @@ from popzoo.data.errors import DataError
 from popzoo.data.formats import delimited, histories
 from popzoo.data.options import Options, several
 from popzoo.data.origin import origin_of
-from popzoo.data.released import as_released
 from popzoo.data.summaries import warn_of_last_row
 from popzoo.data.table import to_table
 from popzoo.data.text import to_utf8
@@ -151,7 +150,7 @@ def as_table(data: pd.DataFrame | str | PathLike[str]) -> pd.DataFrame:
         )
     named = [name for name in data.index.names if name is not None and name not in data.columns]
     table = data.reset_index(named) if named else data.copy()
-    if origin_of(table) is None and not as_released():
+    if origin_of(table) is None:
         warn_of_last_row(table)
     return oddities.recall(recall(table))
 

@@ -6,19 +6,35 @@ from collections.abc import Callable, Collection, Hashable
 import numpy as np
 import pandas as pd
 
-from popzoo.data.cautions import caution
-from popzoo.data.names import column_key, match_name
-from popzoo.data.released import as_released
+from popzoo.data.names import column_key
+from popzoo.data.oddities import oddity
+from popzoo.data.origin import place
 
-_CHANCE = 1e-4
+type Where = Callable[[int], str]
+
+_CHANCE = 1e-4  # how seldom an honest table may look as a refused one does
 # Rows of nines, and what rasters store where they have no value.
 _CODE = re.compile(r"-?9{2,}(\.9+)?|-9(\.9+)?|-3276[78]|32767|65535|-?3\.40\d*e\+38")
+_SUFFIX = r"(?:[ _.]?(?:id|num|number|no|code|name|latin))?"
 _REGION = re.compile(
-    r"(?:country|state|province|region|county|district|island|park|reserve|stratum)"
-    r"(?:[ _.]?(?:id|num|number|no|code|name))?"
+    rf"(?:country|state|province|region|county|district|island|park|reserve|stratum){_SUFFIX}"
+)
+_SPECIES = re.compile(
+    rf"(?:species|spp?|spec|taxon|taxa|binomial|esp[eè]ce|especie|soort|art|aou|euring){_SUFFIX}"
+    r"|(?:scientific|sci|latin|common|vernacular|english)[ _.]?name"
+)
+_NO_SPECIES = re.compile(r"(?:no(?:ne|thing| .*)?|nil|absent|blank|empty|zero|n/?a|\W*|0)")
+_UNITS = re.compile(r"(?:.*[ _.]|count|measurement|organismquantity)?(?:units?|unité|einheit|type)")
+# A column called "unit" often holds management units, so its values must name what is counted.
+_COUNTED = re.compile(
+    r"\b(?:pairs?|couples?|nests?|territor\w+|individu\w+|adults?|(?:fe)?males?|birds|animals|pups"
+    r"|colonies|burrows|stems|plants|flowering|kg|tonnes?|tons?|biomass|density|index|cpue|per)\b"
 )
 _EFFORT = re.compile(
-    r"(?:.*[ _.])?(?:effort|hours|hooks|duration|minutes|trap.?(?:nights|days)|swept)(?:[ _.(].*)?"
+    r"(?:.*[ _.]|sampling|survey|party|person)?(?:effort|hours|hrs|hooks|duration|minutes|mins"
+    r"|(?:trap|camera|net|survey|search).?(?:nights|days)|swept|(?:transect|route).?(?:length|km)"
+    r"|(?:km|area|distance).?(?:walked|surveyed|searched)|n.?(?:visits|observers|traps|nets))"
+    r"(?:[ _.(].*)?"
 )
 
 
@@ -30,12 +46,15 @@ def missing_code(values: np.ndarray) -> float | None:
         rest = rest[~np.isin(rest, ends)]
     if not codes or rest.size < 4:
         return None
-    low, high = rest.min(), rest.max()
+    low, high, logs = rest.min(), rest.max(), np.log1p(np.abs(rest))
     for code in codes:
         gap = max(low - code, code - high)
         # One that recurs needs less of a gap, since a true extreme seldom does.
         recurs = abs(code) >= 99 and np.count_nonzero(values == code) > 2
-        if code < 0 <= low or gap > max((0.25 if recurs else 1) * (high - low), abs(code) / 4):
+        # A long tail reaches exactly 99 often enough.
+        in_tail = 0 < code < 100 and not recurs and np.log(code) < logs.mean() + 4 * logs.std()
+        apart = gap > max((0.25 if recurs else 1) * (high - low), abs(code) / 4)
+        if code < 0 <= low or (apart and not in_tail):
             return float(code)
     return None
 
@@ -44,153 +63,252 @@ def _is_code(value: float) -> bool:
     return _CODE.fullmatch(f"{value:.7g}") is not None
 
 
-def warn_of_code(column: Hashable, values: np.ndarray, where: Callable[[int], str]) -> None:
-    """Name a number that looks like a code for a missing value. `where` names a row."""
-    if as_released() or (code := missing_code(values)) is None:
+def _heaped_code(counts: np.ndarray) -> float | None:
+    """Return a row of nines that is far commoner than the counts next to it."""
+    from scipy import special  # which reading a file does not wait for
+
+    for code in (99.0, 999.0, 9999.0, 99999.0):
+        if (same := np.count_nonzero(counts == code)) > 2:
+            near, share = np.count_nonzero(np.abs(counts - code) <= code / 10), 5 / code
+            if same > 4 * share * near and special.bdtrc(same - 1, near, share) < _CHANCE**1.5:
+                return code
+    return None
+
+
+def refuse_code(column: Hashable, values: np.ndarray, where: Where, counts: bool = False) -> None:
+    """Refuse a number that looks like a code for a missing value. `where` names a row.
+
+    Among `counts`, which no two rows share by design, a code can also lie within their range.
+    """
+    if (code := missing_code(values) or (_heaped_code(values) if counts else None)) is None:
         return
     rows = np.flatnonzero(values == code)
-    others = f" ({len(rows):,} rows are like this.)" if len(rows) > 1 else ""
-    caution(
-        f"{where(int(rows[0]))}: {column} is {code:.7g}, far from the other values, and is taken "
-        f"as it stands. If it is a code for a missing value, empty those cells, or use "
-        f"pz.read(path, missing=[{code:.7g}]).{others}"
+    others = f" ({len(rows):,} rows are like this)" * (len(rows) > 1)
+    oddity(
+        "code",
+        f"{where(int(rows[0]))}: {column} is {code:.7g}, which looks like a code for a missing "
+        f"value{others}. Empty those cells, or use pz.read(path, missing=[{code:.7g}]).",
     )
 
 
-def warn_of_several_species(
-    table: pd.DataFrame, site: np.ndarray, used: Collection[Hashable], remedy: str
-) -> None:
-    """Notice several species at a site, whose rows would be taken for visits to it.
+def _named(table: pd.DataFrame, pattern: re.Pattern[str]) -> list[Hashable]:
+    unique = table.columns[~table.columns.duplicated(keep=False)]
+    return [name for name in unique if pattern.fullmatch(column_key(name))]
 
-    `site` has each row's site, and `used` the columns to which the model gives another meaning.
+
+def refuse_mixed(
+    table: pd.DataFrame, used: Collection[Hashable], remedy: str, series: np.ndarray | None = None
+) -> None:
+    """Refuse several species, or counts in several units, that the model would pool.
+
+    `used` are the columns that it reads. `series` numbers the rows' series, where each may have a
+    unit of its own. `remedy` says how to fit every species, with ``{}`` for their column.
     """
-    column = match_name(table.columns, "species") if table.columns.is_unique else None
-    if as_released() or column is None or column in used:
-        return
-    if (table[column].groupby(site).nunique() > 1).any():
-        caution(
-            f"{column} has several values at one site, and this model takes one species. Select "
-            f"one, or fit them all with {remedy.format(column)}."
-        )
+    species = _named(table, _SPECIES)
+    for column in () if any(name in used for name in species) else species:
+        keys = _keys(table[column], lambda key: not _NO_SPECIES.fullmatch(key))
+        if pair := _two_values(table, column, keys, None):
+            message = f"{pair}, and this model takes one species. Select one, or fit them all with"
+            oddity("species", f"{message} {remedy.format(repr(column))}.", "To pool them")
+    for column in (name for name in _named(table, _UNITS) if name not in used):
+        keys = _keys(table[column], bool)
+        counted = [bool(_COUNTED.search(key)) for key in keys.dropna().unique()]
+        # "type" alone may be that of a habitat, so there every value must be a unit.
+        if (all if column_key(column).endswith("type") else any)(counted) and (
+            pair := _two_values(table, column, keys, series)
+        ):
+            message = f"{pair}, and counts in different units cannot be joined."
+            oddity("units", f"{message} Convert them, or fit each alone.", "If the units agree")
 
 
-def warn_of_shared_names(table: pd.DataFrame, site: np.ndarray, year: np.ndarray) -> None:
-    """Notice sites that are numbered afresh in each region, and would be taken for one."""
-    if as_released() or not table.columns.is_unique:
-        return
-    for column in (c for c in table.columns if _REGION.fullmatch(column_key(c))):
-        several = table[column].groupby([site, year]).nunique() > 1
-        if sites := several.groupby(level=0).any().sum():
-            caution(
-                f"{sites:,} site(s) lie in more than one {column} in the same year, and each is "
-                f"taken for one place. If names start again in each {column}, join the two columns "
-                "into a name of each site's own."
+def _keys(cells: pd.Series, is_kept: Callable[[str], bool]) -> pd.Series:
+    """Return a column's labels as they are compared, by position, and NaN for those not kept."""
+    codes, seen = pd.factorize(cells.astype("str"))
+    keys = [key if is_kept(key := column_key(name).replace("_", " ")) else None for name in seen]
+    return pd.Series(pd.Categorical([*keys, None])[codes])
+
+
+def _two_values(
+    table: pd.DataFrame, column: Hashable, keys: pd.Series, series: np.ndarray | None
+) -> str:
+    """Name the first row whose key differs from that of its series' first row, if there is one."""
+    rows = keys.dropna().index.to_series()
+    first = rows.groupby(0 * rows if series is None else series[rows]).transform("first")
+    codes = keys.cat.codes.to_numpy()
+    for row in rows[codes[rows] != codes[first]][:1]:
+        one, other = table[column].iloc[[row, first[row]]].tolist()
+        return f"{place(table, row)}: {column} is {one!r}, but {other!r} in earlier rows"
+    return ""
+
+
+def refuse_shared_names(table: pd.DataFrame, site: np.ndarray, year: np.ndarray) -> None:
+    """Refuse sites that are numbered afresh in each region, and would be taken for one."""
+    for column in _named(table, _REGION):
+        surveys = pd.factorize(site * 20_000 + year)[0]
+        if pair := _two_values(table, column, _keys(table[column], bool), surveys):
+            oddity(
+                "place",
+                f"{pair} of the same site and year. If the sites' names start again in each "
+                f"{column}, join the two columns into a name of each site's own.",
+                "If it is one site",
             )
-            return
 
 
-def warn_of_total_site(
-    names: pd.Index, site: np.ndarray, time: np.ndarray, response: np.ndarray
-) -> None:
-    """Notice a site that sums up all the others, under whatever name, such as the country's."""
-    if as_released() or len(names) < 4:
-        return
+def total_site(site: np.ndarray, time: np.ndarray, response: np.ndarray) -> int | None:
+    """Return the site that sums up all the others, under whatever name, such as the country's."""
+    if site.max() < 2:
+        return None
     largest = int(np.bincount(site, response).argmax())
     own, whole = np.bincount(time, response * (site == largest)), np.bincount(time, response)
     shown = own > 0
-    # Small counts add up by chance.
-    if shown.sum() > 1 and own.sum() >= 20 and np.allclose(2 * own[shown], whole[shown], 1e-3):
-        caution(
-            f"The site {names[largest]} is always the sum of all the others, and is taken as "
-            "one more site. If it is their total, leave it out."
-        )
+    # Small counts add up by chance, and so do those that never change.
+    chance = np.prod(np.minimum(1, 1 / np.sqrt(np.unique(own[shown]) * 2 * np.pi)))
+    adds_up = np.allclose(2 * own[shown], whole[shown], rtol=0, atol=1e-9 * whole.max())
+    is_clear = shown.sum() > 1 and (chance < 100 * _CHANCE or (own % 1 > 0).any())
+    return largest if adds_up and is_clear else None
 
 
-def warn_of_doubled_rows(
-    survey: np.ndarray, response: np.ndarray, where: Callable[[int], str]
+def refuse_copies(
+    table: pd.DataFrame, site: np.ndarray, time: np.ndarray, response: np.ndarray
 ) -> None:
-    """Notice rows that were pasted twice. `survey` numbers each row's site and year."""
-    rows = np.bincount(survey)
-    repeated = (rows > 1) & (np.bincount(survey, response) > 0)
-    # Two visits may well give the same count, but not time after time.
-    if as_released() or repeated.sum() < 15:
+    """Refuse rows that were pasted twice, and would pass for further visits.
+
+    Two visits may well give the same result, but not at one site or year after another.
+    """
+    survey = pd.factorize(site * 20_000 + time)[0]
+    if survey.max() + 1 == len(survey):
         return
-    times = pd.DataFrame({"survey": survey, "response": response}).value_counts(sort=False)
-    doubled = repeated.copy()
-    doubled[times.index.get_level_values("survey")[times.to_numpy() % 2 == 1]] = False
-    if doubled.sum() >= 0.98 * repeated.sum():
-        first, second = np.flatnonzero(survey == survey[doubled[survey].argmax()])[:2]
-        caution(
-            f"In {doubled.sum():,} cases a site's results in a year are all listed twice (first at "
-            f"{where(int(first))} and {where(int(second))}). They count as separate surveys, which "
-            "makes the intervals too narrow. If they are copies, keep one of each."
-        )
-
-
-def warn_of_false_zeros(site: np.ndarray, year: np.ndarray, response: np.ndarray) -> None:
-    """Notice zeros that stand for no survey: a whole year's, or a site's before it joined."""
-    if as_released() or response.all():
+    # A column that only numbers the rows does not tell a copy from a visit.
+    cells = [c for _, c in table.items() if not (c.dtype.kind in "iu" and c.is_unique)]
+    rows = pd.DataFrame(dict(enumerate([survey, response, *map(_codes, cells)])))
+    is_copy, single = rows.duplicated().to_numpy(), ~rows.duplicated(keep=False).to_numpy()
+    if not is_copy.any():
         return
-    advice = "If these zeros stand for no survey, leave the cells empty: they make a false trend."
-    if (empty := _empty_year(year, response)) is not None:
-        caution(f"Every result in {empty} is 0, unlike those of the year next to it. {advice}")
-    elif sites := _sites_switched(site, year, response):
-        caution(
-            f"At {sites:,} sites the results go at a stroke from years of 0 to their full level, "
-            f"or back, and have no other zeros. {advice}"
-        )
-
-
-def _empty_year(year: np.ndarray, response: np.ndarray) -> int | None:
-    years, at = np.unique(year, return_inverse=True)
-    rows, found = np.bincount(at), np.bincount(at, response > 0)
-    share = np.r_[0, found / (rows + 1), 0]
-    beside = np.maximum(share[:-2], share[2:])
-    # Even after a fall to a third, something would have been found.
-    empty = (found == 0) & (rows * np.log1p(-beside / 3) < np.log(_CHANCE))
-    return int(years[empty.argmax()]) if empty.any() else None
-
-
-def _sites_switched(site: np.ndarray, year: np.ndarray, response: np.ndarray) -> int:
-    """Count the rich sites whose zeros are all at one end, if they are too many for chance."""
-    from scipy import special  # which reading a file does not wait for
-
-    order = np.lexsort((year, site))
-    site, response = site[order], response[order]
-    rows, zeros = np.bincount(site), np.bincount(site, response == 0)
-    usual = np.bincount(site, response) / np.maximum(rows - zeros, 1)
-    rich = (zeros >= 2) & (rows - zeros >= 2) & (usual >= 5)
-    turns = np.flatnonzero((site[1:] == site[:-1]) & ((response[1:] == 0) != (response[:-1] == 0)))
-    # A site that fills or empties by degrees has small counts next to its zeros.
-    abrupt = response[turns] + response[turns + 1] > usual[site[turns]] / 2
-    once = rich & (np.bincount(site[turns], minlength=len(rows)) == 1)
-    switched = int(np.sum(once[site[turns]] & abrupt))
-    by_chance = np.sum(2 / special.comb(rows[rich], zeros[rich]))
-    is_clear = (
-        switched >= max(5, rich.sum() / 3) and special.pdtrc(switched - 1, by_chance) < _CHANCE
-    )
-    return switched * bool(is_clear)
-
-
-def warn_of_effort(
-    table: pd.DataFrame, year: np.ndarray, used: Collection[Hashable], remedy: str
-) -> None:
-    """Notice a column of effort that drifts over the years, and that the model does not use."""
-    named = [c for c in table.columns.unique() if _EFFORT.fullmatch(column_key(c))]
-    if as_released() or not table.columns.is_unique or any(c in used for c in named):
-        return
-    for column in (c for c in named if table[c].dtype.kind in "iuf"):
-        effort = table[column].to_numpy(float, na_value=np.nan)
-        time, logs = year[effort > 0], np.log(effort[effort > 0])
-        if len(time) < 6 or not np.ptp(time) or not np.ptp(logs):
-            continue
-        likeness = np.corrcoef(time, logs)[0, 1]
-        slope = likeness * logs.std() / time.std()
-        sure = likeness**2 * (len(time) - 2) > 16 * (1 - likeness**2)  # 4 standard errors
-        if sure and abs(slope) > 0.01:
-            caution(
-                f"{column} changes by {np.expm1(slope):+.1%} a year, and the model does not use "
-                f"it, so that may pass for a trend. If the counts grow with it, "
-                f"{remedy.format(column)}; if not, leave the column out."
+    # The chance that a true visit repeats a result: high for a presence, and none for a weight.
+    again = np.where(response % 1 > 0, 0.01, 0.8 / np.sqrt(np.maximum(response, 1)))
+    again = np.where(response == 0, 1, 0.95 if response.max() <= 1 else again)
+    evidence = np.bincount(survey, -np.log(again) * is_copy)
+    differs = (np.bincount(survey, single) > 0) & (np.bincount(survey) > 1)
+    first = np.unique(survey, return_index=True)[1]
+    for order in np.lexsort((time[first], site[first])), np.lexsort((site[first], time[first])):
+        run = np.cumsum(differs[order])
+        strength = np.bincount(run, evidence[order] * ~differs[order])
+        if strength.max() > np.log(len(strength) / _CHANCE):
+            copies = is_copy & np.isin(survey, order[(run == strength.argmax()) & ~differs[order]])
+            oddity(
+                "copies",
+                f"{place(table, copies.argmax())} is a copy of an earlier row, and {copies.sum():,}"
+                " rows in all seem to be listed twice. Keep one of each, as "
+                "table.drop_duplicates() does.",
+                "If they are separate visits",
             )
-            return
+
+
+def _codes(cells: pd.Series) -> np.ndarray:
+    try:
+        return pd.factorize(cells)[0]
+    except TypeError:  # cells that are lists
+        return pd.factorize(cells.astype(str))[0]
+
+
+def refuse_repeated_table(table: pd.DataFrame) -> None:
+    """Refuse a table without sites' names whose second half is its first."""
+    half, odd = divmod(len(table), 2)
+    if odd or half < 10 or not np.array_equal(*(np.split(_codes(table.iloc[:, 0]), 2))):
+        return
+    rows = pd.DataFrame({k: _codes(c) for k, (_, c) in enumerate(table.items())})
+    kind = rows.groupby(list(rows)).ngroup().to_numpy()
+    # A plan for a simulation repeats a short pattern.
+    periods = [n for n in range(1, half + 1) if half % n == 0 and (kind[n:] == kind[:-n]).all()]
+    if periods == [half] and kind.max() >= 4:
+        oddity(
+            "copies",
+            f"From {place(table, half)} on, the first {half:,} rows are listed twice. Keep one "
+            "copy.",
+            "If they are other sites",
+        )
+
+
+def refuse_empty_year(
+    year: np.ndarray, response: np.ndarray, where: Where, labels: pd.Index | None = None
+) -> None:
+    """Refuse a year whose zeros stand for no survey. A site's run of zeros is data.
+
+    With `labels`, `year` has positions among them.
+    """
+    years, first, at = np.unique(year, return_index=True, return_inverse=True)
+    rows, found = np.bincount(at), np.bincount(at, response > 0)
+    if found.all() or not found.any():
+        return
+    seen = np.flatnonzero(found)
+    share = np.r_[0, found / (rows + 1), 0]
+    # Even after a fall to a third, something would have been found at one of the many sites.
+    sudden = rows * np.log1p(-np.maximum(share[:-2], share[2:]) / 3) < np.log(_CHANCE)
+    # With few sites, the counts before and after must be large, and otherwise steady.
+    logs = np.log(np.bincount(at, response)[seen] / rows[seen])
+    between = np.interp(np.arange(len(years)), seen, logs, -np.inf, -np.inf)
+    widest = np.abs(np.diff(logs)).max(initial=0)
+    steady = len(seen) > 4 and not (response % 1).any() and widest < 1
+    sudden |= steady & (rows * np.exp(between - 2 * widest) > -np.log(_CHANCE))
+    for k in np.flatnonzero(sudden & (found == 0))[:1]:
+        label = years[k] if labels is None else labels[years[k]]
+        oddity(
+            "zeros",
+            f"{where(first[k])}: every result in {label} is 0, unlike those of the years next "
+            "to it. If there was no survey, leave those cells empty.",
+            "If the zeros are real",
+        )
+
+
+def refuse_effort(
+    table: pd.DataFrame,
+    site: np.ndarray,
+    year: np.ndarray,
+    response: np.ndarray,
+    used: Collection[Hashable],
+    remedy: str,
+) -> None:
+    """Refuse a column of effort that would move the trend. `remedy` has ``{}`` for its name."""
+    named = _named(table, _EFFORT)
+    for column in () if any(name in used for name in named) else named:
+        if table[column].dtype.kind not in "iuf":
+            continue
+        effort = table[column].to_numpy(float, na_value=np.nan)
+        known = (effort > 0) & ~np.isnan(response)
+        if known.sum() < 6:
+            continue
+        places, years = (pd.factorize(codes[known])[0] for codes in (site, year))
+        if places.max() > 0.9 * known.sum():  # no site is revisited
+            places = 0 * places
+        time, logs = (_less_means(places, v) for v in (year[known], np.log(effort[known])))
+        if not (time.std() > 0 and logs.std() > 1e-9):
+            continue
+        slope, likeness = time @ logs / (time @ time), np.corrcoef(time, logs)[0, 1]
+        sure = likeness**2 * (len(time) - places.max() - 2) > 16 * (1 - likeness**2)  # 4 errors
+        if sure and abs(slope) > 0.01 and _may_follow(response[known], logs, places, years):
+            oddity(
+                "effort",
+                f"{column} changes by {np.expm1(slope):+.1%} a year, and the model does not use "
+                f"it, so that would pass for a trend. If more is found with more effort, "
+                f"{remedy.format(repr(column))}.",
+                "If the results already allow for it",
+            )
+
+
+def _less_means(group: np.ndarray, values: np.ndarray) -> np.ndarray:
+    return values - (np.bincount(group, values) / np.bincount(group))[group]
+
+
+def _may_follow(response: np.ndarray, logs: np.ndarray, site: np.ndarray, year: np.ndarray) -> bool:
+    """Tell whether results may grow with log effort, judging within sites and years."""
+    expected, spread = np.ones(len(response)), logs
+    for _ in range(10):  # sites and years as two factors, fitted in turn
+        for group in (site, year):
+            sums = np.maximum(np.bincount(group, expected), 1e-300)
+            spread = spread - (np.bincount(group, expected * spread) / sums)[group]
+            expected = expected * (np.bincount(group, response) / sums)[group]
+    scores, information = (response - expected) * spread, expected @ spread**2
+    if len(response) - site.max() - year.max() < 30 or information < 1e-6:
+        return True
+    # The power of effort in the results is 1 where they are in proportion to it.
+    return bool(scores.sum() + 2.5 * np.sqrt(scores @ scores) > 0.25 * information)

@@ -8,10 +8,10 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
-from popzoo.data.cautions import caution, listening
 from popzoo.data.columns import find_column, labels
 from popzoo.data.detections import Detections, Species
 from popzoo.data.errors import DataError
+from popzoo.data.oddities import oddity
 
 # Takes a table and the name of its column of sites.
 type Reader = Callable[[pd.DataFrame, str], Detections]
@@ -55,8 +55,7 @@ def _read(
     try:
         units = read(table.assign(**{_UNIT: unit}), _UNIT)
     except DataError:  # Again with names, which are slower, for the message.
-        with listening(aloud=False):
-            read(table.assign(**{_UNIT: _named(names, sites)[codes][unit]}), _UNIT)
+        read(table.assign(**{_UNIT: _named(names, sites)[codes][unit]}), _UNIT)
         raise
 
     grid = np.full((len(names), len(sites)), -1)
@@ -68,7 +67,7 @@ def _read(
     _check_rows(units, grid, names, sites)
 
     sources = {name: source for name, source in units.layout.sources.items() if name != _UNIT}
-    layout = replace(units.layout, sources={"site": sources[place]} | sources)
+    layout = replace(units.layout, sources={"site": sources[place]} | sources, site_column=place)
     units = replace(units, table=units.table.drop(columns=_UNIT), layout=layout)
     return units, Species(column, names, sites), grid
 
@@ -86,7 +85,7 @@ def _position(names: pd.Index, name: str) -> int:
 
 
 def _check_rows(units: Detections, grid: np.ndarray, names: pd.Index, sites: pd.Index) -> None:
-    """Notice a table that lists only what was seen, whose zeros would pass for missed visits."""
+    """Refuse a table that lists only what was seen, whose zeros would pass for missed visits."""
     if (lacking := grid < 0).any():
         kind, site = np.argwhere(lacking)[0]
         raise DataError(
@@ -97,8 +96,10 @@ def _check_rows(units: Detections, grid: np.ndarray, names: pd.Index, sites: pd.
     listed = (np.broadcast_to(units.layout.response.row, units.y.shape) >= 0)[grid]
     if (lacking := (~np.isnan(units.y[grid])).any(axis=0) & ~listed).any():
         kind, site, _, visit = np.argwhere(lacking)[0]
-        caution(
-            f"{lacking.sum():,} time(s) a species has no row for a visit that recorded another "
-            f"(first: {names[kind]} at site {sites[site]}, visit {units.layout.visits[visit]}). "
-            f"That counts as not looked for. Add the rows, {_ZEROS}."
+        oddity(
+            "zeros",
+            f"{names[kind]} has no row at site {sites[site]}, visit {units.layout.visits[visit]}, "
+            f"where another species has one ({lacking.sum():,} are missing in all). Add the rows, "
+            f"{_ZEROS}.",
+            "If nobody looked for it at any of those visits",
         )

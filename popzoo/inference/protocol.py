@@ -12,11 +12,10 @@ from typing import TYPE_CHECKING, Any, Protocol, Self, cast
 import numpy as np
 import pandas as pd
 
-from popzoo.data import cautions, oddities
+from popzoo.data import oddities
 from popzoo.data.columns import find_column
 from popzoo.data.limits import check_memory
 from popzoo.data.options import several
-from popzoo.data.released import as_released, reading_as_released
 from popzoo.inference.departure import Departure
 from popzoo.inference.errors import ModelError, warn
 from popzoo.inference.params import Params, Value, group_rows
@@ -123,17 +122,10 @@ class Peak(Protocol):
 
 
 class _Freezing(ABCMeta):
-    """Freeze an instance once it is made, with the warnings about its table."""
+    """Freeze an instance once it is made."""
 
     def __call__(cls, *arguments: object, **keywords: object) -> Any:
-        with cautions.listening() as heard:
-            instance = super().__call__(*arguments, **keywords)
-            if isinstance(table := vars(instance).get("_data"), pd.DataFrame):
-                # The file's warnings pass to replace(). The others depend on the keywords.
-                cautions.attach(cautions.recall(table), heard.carried)
-        vars(instance)["_table_warnings"] = tuple(heard.messages)
-        if as_released():
-            vars(instance)["_as_released"] = True
+        instance = super().__call__(*arguments, **keywords)
         vars(instance)["_frozen"] = True
         return instance
 
@@ -171,7 +163,8 @@ class Specification(metaclass=_Freezing):
     Parameters
     ----------
     data : pandas.DataFrame, optional
-        The table. It is stored with every saved fit.
+        The table. A saved fit and a report hold those of its columns that the subclass's code
+        or keywords name.
     **options
         The subclass's other keywords, such that ``type(self)(data, **options)`` gives the same
         specification. They are stored as JSON, where `Prior` objects are allowed too.
@@ -186,7 +179,6 @@ class Specification(metaclass=_Freezing):
 
     latent: tuple[str, ...] = ()
     parameters: tuple[str, ...] | None = None
-    _table_warnings: tuple[str, ...] = ()
     _notes: tuple[str, ...] = ()
 
     def __init__(self, data: pd.DataFrame | None = None, **options: Any) -> None:
@@ -366,9 +358,7 @@ class Specification(metaclass=_Freezing):
     ) -> Self:
         """Return the same specification with another table, or with other keywords."""
         table = self.data if data is None else data
-        # A fit saved in format 1 keeps that reading of its table.
-        with reading_as_released(as_released() or "_as_released" in vars(self)):
-            return type(self)(table, **(self.options | options))
+        return type(self)(table, **(self.options | options))
 
     def __setattr__(self, name: str, value: object) -> None:
         if "_frozen" in vars(self) and not name.startswith("_"):
@@ -407,12 +397,16 @@ class Specification(metaclass=_Freezing):
         return None
 
     def _used_columns(self) -> Collection[Hashable]:
-        """Name the table's columns that the model reads. Only these are saved and reported."""
-        return list(self._data.columns)
+        """Name the table's columns that the model reads, and None for its index."""
+        return list(self.data.columns) if self._family_class is not Specification else ()
 
     def _resolved_options(self) -> dict[str, Any]:
         """Return the keywords as they are saved, with each choice that was left to us made."""
         return self.options
+
+    def _textbook(self) -> Specification:
+        """Return the model for ``mle``, without the terms that only a default has added."""
+        return self
 
     def _refined(self, peak: Peak) -> Specification | None:
         """Return one to fit instead, such as on a finer mesh, after a look at the optimum."""

@@ -112,9 +112,11 @@ class _Peak:
 @one_blas_thread()
 def run(spec: Specification, method: str, seed: int, given: Given) -> Run:
     """Fit by one of the methods, and lay the result out as ArviZ expects."""
+    if method == "mle":
+        with muted():
+            spec = spec._textbook()
     peak = _Peak(spec, priors=method != "mle")
     if finer := spec._refined(peak):
-        vars(finer)["_table_warnings"] = spec._table_warnings
         spec, peak = finer, _Peak(finer, peak.priors)
     if method in ("map", "mle"):
         result = _optimise(peak, method)
@@ -340,7 +342,6 @@ def _assemble(spec: Specification, seed: int, result: _Result) -> Run:
             groups["log_likelihood"] = by_chain(spec.pointwise(draws), chains)
             replicates = spec.replicate(draws, generator(seed, "replicates"))
             groups["posterior_predictive"] = by_chain(replicates, chains)
-    findings = [*findings, *(Finding("table", text, "") for text in spec._table_warnings)]
     header = Header(
         given=result.given,
         settings=result.settings,

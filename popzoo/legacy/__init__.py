@@ -1,12 +1,22 @@
 """Fits in formats 1 and 2, brought to today's. Only `load` imports this."""
 
+from popzoo.inference.protocol import Specification
 from popzoo.inference.results.storage import Saved
-from popzoo.legacy import usher, viability
+from popzoo.legacy import first_reading, spatial, usher, viability
 
-_UPGRADES = {"PVA": viability.upgrade, "Usher": usher.upgrade}
+_UPGRADES = {
+    "PVA": viability.upgrade,
+    "Usher": usher.upgrade,
+    "Monitoring": spatial.upgrade,
+    "SpatialGompertz": spatial.upgrade,
+}
 
 
-def upgrade(saved: Saved) -> None:
-    """Change `saved`, in place, so that today's code makes of it the model that was fitted."""
-    if family := _UPGRADES.get(saved.specification["family"]):
-        family(saved)
+def upgrade(saved: Saved, family: type[Specification]) -> None:
+    """Change `saved`, in place, so that today's `family` makes of it the model that was fitted."""
+    if own := _UPGRADES.get(family.__name__):
+        own(saved)
+    # Format 2 marked the fits that it had taken over from format 1 with their reading.
+    marked = any(finding.check == first_reading.MISREAD for finding in saved.findings)
+    if (saved.version == 1 or marked) and family is not Specification:
+        first_reading.upgrade(saved, family)

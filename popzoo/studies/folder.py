@@ -14,6 +14,7 @@ from typing import TYPE_CHECKING, Any
 import pandas as pd
 
 from popzoo.data import DataError
+from popzoo.data.inputs import remember_input
 from popzoo.inference.errors import ModelError, warn
 from popzoo.inference.results import encoding
 from popzoo.inference.results.storage import atomically, describe, family_named
@@ -184,9 +185,13 @@ def _as_then(now: Any, then: Any) -> Any:
         return {key: _as_then(value, then.get(key)) for key, value in now.items()}
     family = family_named(now["family"])
     keywords = inspect.signature(family).parameters if family else {}
-    options = {key: now["options"].get(key) for key in then["options"]}
+    # None and False both say that a term is not there.
+    options = {
+        key: now["options"].get(key) if was or now["options"].get(key) else was
+        for key, was in then["options"].items()
+    }
     for key, value in now["options"].items():
-        unused = value == keywords[key].default if key in keywords else not value
+        unused = not value or (key in keywords and value == keywords[key].default)
         if key not in options and not unused:
             options[key] = value
     return now | {"options": options}
@@ -209,6 +214,7 @@ def _strict(value: Any) -> Any:
 
 
 def _read(file: Path) -> dict[str, Any] | None:
+    remember_input(file, "study")
     try:
         content = json.loads(file.read_text(encoding="utf-8"))
     except ValueError:
@@ -217,5 +223,5 @@ def _read(file: Path) -> dict[str, Any] | None:
 
 
 def _write(file: Path, text: str) -> None:
-    with atomically(file) as scratch:
+    with atomically(file, "study") as scratch:
         scratch.write_text(text + "\n", encoding="utf-8")

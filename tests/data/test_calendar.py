@@ -3,11 +3,11 @@ import warnings
 import numpy as np
 import pandas as pd
 import pytest
+from popzoo.data.released import reading_as_released
 
 import popzoo as pz
 from popzoo.data import calendar, columns
 from popzoo.data.names import near_twins
-from popzoo.data.released import reading_as_released
 
 
 @pytest.mark.parametrize(

@@ -1,8 +1,6 @@
 """The options that say where a spatial fit's answers are wanted."""
 
-import os
 import re
-from argparse import Namespace
 
 import popzoo as pz
 from popzoo.cli import values as v
@@ -35,15 +33,6 @@ def _covariates(text: str) -> object:
     if twice := constant.keys() & yearly.keys():
         raise v.UsageError(f"{twice.pop()} is given both with and without a year.")
     return constant | yearly
-
-
-def files(arguments: Namespace) -> list[str]:
-    """Return the files that these options name, which no output may replace."""
-    found = [word for n in ("region", "outline") for word in getattr(arguments, n, None) or ()]
-    text = getattr(arguments, "covariates", None) or ""
-    found += [text, *(part.rpartition("=")[2] for part in v.names([text]))]
-    found += [word.partition("=")[2] for word in getattr(arguments, "mesh", None) or ()]
-    return [name for name in found if os.path.isfile(os.path.expanduser(name))]
 
 
 REGION = Option(

@@ -96,7 +96,12 @@ _SHARED = (
     formula("capacity", "the log capacity, or log abundance"),
     formula("slope", "its yearly trend"),
     formula("detection", "the observation, with any (1 | observer)"),
-    column("effort", "each survey's effort"),
+    Option(
+        "effort",
+        "COLUMN",
+        "each survey's effort, or false (default for counts: a column called effort)",
+        lambda text: False if text.lower() == "false" else text,
+    ),
     Option(
         "fixed",
         "NAME=VALUE",

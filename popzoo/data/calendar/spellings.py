@@ -15,6 +15,7 @@ import pyarrow as pa
 from popzoo.data import dates
 from popzoo.data.calendar import words
 from popzoo.data.calendar.censuses import decimal_years, turn_of_year
+from popzoo.data.oddities import current
 
 type Kind = Literal["year", "winter", "month", "date", "part", "number", "rank"]
 type Rows = list[list[str]]
@@ -110,13 +111,14 @@ def _numbers(values: np.ndarray) -> Times:
     if len(values) > 1 and 1000 < values.max() < 10_000 and values.min() > 0:
         if ((hundreds + 1) % 100 == rest).all():  # 1516, 1617
             return Times(_in_full(hundreds), "winter", _WINTERS)
-        implausible = not 1700 < values.min() <= values.max() < 2100
+        # One among many years is a slip, and is refused as that.
+        implausible = np.count_nonzero((values <= 1700) | (values >= 2100)) > (len(values) > 6)
         several = np.count_nonzero(hundreds != hundreds[0]) > 1 or len(set(hundreds)) > 2
         if implausible and several and len(set(rest)) < len(rest) and _are_months(rest):  # 2105
             return _months(_in_full(hundreds), rest)
     if _are_years(values):
         return Times(values, "year", "years")
-    if _cross_century(values):
+    if _cross_century(values) and "century" not in current().accepted:
         return Times(_in_full(values), "year", "two-digit years")
     return _run_together([f"{value:.0f}" for value in values]) or Times(values, "number", "numbers")
 

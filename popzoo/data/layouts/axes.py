@@ -4,8 +4,7 @@ from __future__ import annotations
 
 import re
 from collections.abc import Sequence
-from contextlib import suppress
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
@@ -14,7 +13,7 @@ from popzoo.data import calendar
 from popzoo.data.calendar import Calendar
 from popzoo.data.errors import DataError
 from popzoo.data.names import label_key
-from popzoo.data.released import as_released
+from popzoo.data.oddities import note, oddity
 
 MAX_SEASONS = 1_000
 
@@ -35,15 +34,12 @@ class Axis:
         What the seasons' labels mean.
     coded : bool
         Whether labels such as 201905 look like numbers, but do not grow in step with time.
-    notes : list of str
-        Doubts, for the warnings.
     """
 
     labels: pd.Index
     position: np.ndarray
     calendar: Calendar | None = None
     coded: bool = False
-    notes: list[str] = field(default_factory=list)
 
 
 def one_season() -> Axis:
@@ -63,25 +59,25 @@ def visit_axis(seen: pd.Index, given: Order, declared: Order, needs_order: bool)
 
     Unless the model `needs_order`, as a removal design does, any order gives the same fit.
     """
-    notes = []
     if given is not None:
         labels = calendar.read_calendar(seen, given, "visits").labels
         labels = labels[labels.isin(seen)]
     elif declared is not None:
         labels = seen[np.argsort(pd.Index(declared).get_indexer(seen))]
     else:
-        labels = _sorted(seen)
-        times = None if as_released() or seen.dtype.kind not in "iu" else calendar.read_times(seen)
+        labels = in_natural_order(seen)
+        times = calendar.read_times(seen) if seen.dtype.kind in "iu" else None
         if times and times.how == "two-digit years":
             labels = seen[times.time.argsort()]
-        elif seen.dtype.kind == "O" and len(seen) > 1 and not as_released():
+        elif seen.dtype.kind == "O" and len(seen) > 1:
             try:
                 labels = calendar.read_calendar(seen, keyword="visits").labels
             except DataError as error:
                 if needs_order and not labels.equals(seen):
                     raise
-                notes += [f"{error} They are taken in that order."] * needs_order
-    return Axis(labels, labels.get_indexer(seen), notes=notes)
+                if needs_order:
+                    oddity("order", str(error), f"To take them as {_list(labels)}")
+    return Axis(labels, labels.get_indexer(seen))
 
 
 def season_axis(seen: pd.Index, given: Order, declared: Order, columns: bool = False) -> Axis:
@@ -90,23 +86,23 @@ def season_axis(seen: pd.Index, given: Order, declared: Order, columns: bool = F
     `seen` come from the names of `columns`, or else from cells. `declared` is the order of a
     pandas categorical.
     """
-    if as_released():
-        return _as_released(seen, declared, columns)
     if given is not None and _only_counts(seen, given):
         named = season_axis(as_index(list(given)), given, None)
         return replace(named, position=named.position[seen.argsort().argsort()])
     if given is None and declared is not None and pd.Index(declared).dtype.kind not in "iu":
         given = declared
-    notes = []
     try:
         found = calendar.read_calendar(seen if declared is None or given else declared, given)
     except DataError as error:
-        # The table's own order may well be right, and has always been taken.
         times = calendar.read_times(seen)
         if given is not None or not (columns or (times is None and _same_words(seen))):
             raise
-        found = calendar.read_calendar(seen, list(seen if columns else _sorted(seen)))
-        notes.append(f"{error} They are taken as {_list(found.labels)}.")
+        found = calendar.read_calendar(seen, list(seen if columns else in_natural_order(seen)))
+        # Columns that someone has put in an order are in the right one, unlike a pivot's.
+        if columns and not in_natural_order(seen).equals(seen):
+            note(f"The seasons are in the order of their columns: {_list(found.labels)}.")
+        else:
+            oddity("order", str(error), f"To take them as {_list(found.labels)}")
     if columns and given is None and found.times.how.endswith("of the year"):
         # Without years, autumn before spring is as good an order as any.
         found = calendar.read_calendar(seen, list(seen))
@@ -117,7 +113,8 @@ def season_axis(seen: pd.Index, given: Order, declared: Order, columns: bool = F
         )
     labels, coded = _with_skipped(found)
     position = found.position[found.labels.get_indexer(seen)]
-    return Axis(labels, position, found, coded, notes + _doubts(found))
+    _refuse_uneven(found)
+    return Axis(labels, position, found, coded)
 
 
 def seasons_of_dates(seen: pd.Index, rows: np.ndarray, units: np.ndarray | None) -> Axis | None:
@@ -125,7 +122,7 @@ def seasons_of_dates(seen: pd.Index, rows: np.ndarray, units: np.ndarray | None)
 
     `rows` gives each row's label, and `units` what a season has only once.
     """
-    times = None if as_released() else calendar.read_times(seen)
+    times = calendar.read_times(seen)
     if times is None or times.kind != "date" or times.doubt:
         return None
     census, when = calendar.group_dates(times.time[rows], units, same_within=0)
@@ -186,36 +183,35 @@ def _with_skipped(found: Calendar) -> tuple[pd.Index, bool]:
     return pd.Index(every), False
 
 
-def _doubts(found: Calendar) -> list[str]:
-    labels, time, notes = found.labels, found.times.time, []
+def _refuse_uneven(found: Calendar) -> None:
+    labels, time = found.labels, found.times.time
     if found.times.kind != "rank" and (k := calendar.stray_year(np.floor(time))) is not None:
-        notes.append(
-            f"The season {labels[k]} is far from all the others, and those between count as "
-            "seasons without visits. Correct it if it is mistyped."
-        )
+        oddity("time", f"The season {labels[k]} is far from all the others. Correct it.")
     elif (skipped := found.position[-1] + 1 - len(labels)) > max(15, 3 * len(labels)):
-        notes.append(
+        oddity(
+            "time",
             f"The {len(labels)} seasons ({_list(labels)}) are read as {found.times.how}, with "
             f"{skipped:,} more between them that had no visits. If they are months or days, write "
-            "them as such (2019-05); if they follow one another, number them 1, 2, 3, ..."
+            "them as such (2019-05); if they follow one another, number them 1, 2, 3, ...",
         )
     lengths = np.diff(time) / np.diff(found.position)
     if found.times.in_years and len(lengths) and lengths.max() > 2.5 * lengths.min():
         short, long = lengths.argmin(), lengths.argmax()
-        notes.append(
+        oddity(
+            "time",
             f"The seasons are unequally spaced: {labels[short]} to {labels[short + 1]} is one "
             f"step, and so is the way from {labels[long]} to the next season, "
-            f"{lengths.max() / lengths.min():.0f} times as long. Rates are for a step, so let "
-            "them differ by a covariate, or number the seasons to accept this."
+            f"{lengths.max() / lengths.min():.0f} times as long. Rates are for a step, so they "
+            "should differ by a covariate.",
+            "If they do, or need not",
         )
-    return notes
 
 
 def _list(labels: pd.Index) -> str:
     return ", ".join(map(str, labels[:8])) + ", ..." * (len(labels) > 8)
 
 
-def _sorted(seen: pd.Index) -> pd.Index:
+def in_natural_order(seen: pd.Index) -> pd.Index:
     """Sort labels, with "visit 10" after "visit 9"."""
     if seen.dtype.kind != "O":
         return seen.sort_values()
@@ -224,19 +220,3 @@ def _sorted(seen: pd.Index) -> pd.Index:
 
 def _same_words(seen: pd.Index) -> bool:
     return len({re.sub(r"\d+", "", label) for label in seen if isinstance(label, str)}) < 2
-
-
-def _as_released(seen: pd.Index, declared: Order, columns: bool) -> Axis:
-    """Sort the labels as text, and fill in any whole numbers."""
-    labels = pd.Index(declared) if declared is not None else seen if columns else _sorted(seen)
-    if labels.dtype.kind in "iu" and len(labels) > 1:
-        values = sorted(map(int, labels))
-        step = int(np.gcd.reduce(np.diff(values)))
-        labels = pd.Index(list(range(values[0], values[-1] + 1, step)))
-    today = None
-    # The calendar is only for forecasts, and only where it agrees.
-    with suppress(DataError):
-        found = calendar.read_calendar(labels)
-        if found.labels.equals(labels) and found.position[-1] == len(labels) - 1:
-            today = found
-    return Axis(labels, labels.get_indexer(seen), today)

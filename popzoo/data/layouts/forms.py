@@ -3,17 +3,17 @@
 from __future__ import annotations
 
 from collections.abc import Hashable, Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
 
-from popzoo.data.columns import column_key, find_column, labels, match_column, place
+from popzoo.data.columns import find_column, labels, match_column, place
 from popzoo.data.errors import DataError
 from popzoo.data.layouts import axes, headings, strings
 from popzoo.data.layouts.axes import MAX_SEASONS, Axis, Order
 from popzoo.data.layouts.headings import Columns, Headings
-from popzoo.data.released import as_released
+from popzoo.data.oddities import note, oddity
 
 MAX_VISITS = 2_000
 MAX_CELLS = 30_000_000
@@ -54,7 +54,7 @@ class Source:
 
     `row` and `column` broadcast to sites by seasons by visits, and are -1 where the table has no
     such cell. `problem` is the error for whoever uses a variable that cannot be put together, and
-    `doubt` the warning.
+    `doubt` the oddity of one that is paired with the visits on a guess.
     """
 
     names: list[Hashable]
@@ -78,7 +78,7 @@ class Layout:
     sources: dict[Hashable, Source]
     visit_column: Hashable = None
     season_column: Hashable = None
-    notes: list[str] = field(default_factory=list)
+    site_column: Hashable = None
     histories: np.ndarray | None = None
 
     @property
@@ -139,18 +139,17 @@ def _unnamed(table: pd.DataFrame, names: Names) -> Layout | None:
     numbers = [str(name) for name in table.columns]
     if numbers not in ([str(k + start) for k in range(len(numbers))] for start in (0, 1)):
         return None
-    columns, notes = [c for c in table.columns if c not in (names.site, names.season)], []
+    columns = [c for c in table.columns if c not in (names.site, names.season)]
     first = table[columns[0]] if columns else None
     if names.site is None and first is not None and len(columns) > 1 and first.is_unique:
         values = pd.to_numeric(first, errors="coerce")
         if len(first) > 3 and (values.isna().all() or (values.diff()[1:] > 0).all()):
             names = replace(names, site=columns.pop(0))
-            note = f"Column {names.site} is taken as the sites' names. Say so with site=, or list "
-            notes = [f"{note}the columns of results with y=."] * bool(values.notna().any())
+            note(f"Column {names.site} is read as the sites' names.")
     if len(columns) == 1 and (layout := _strings(table, columns[0], names)):
-        return replace(layout, notes=notes + layout.notes)
+        return layout
     results: Columns = {(None, j + 1): name for j, name in enumerate(columns)}
-    return _wide(table, Headings(results, {}, notes=notes), names) if results else None
+    return _wide(table, Headings(results, {}), names) if results else None
 
 
 def _strings(table: pd.DataFrame, column: Hashable, names: Names) -> Layout | None:
@@ -160,31 +159,26 @@ def _strings(table: pd.DataFrame, column: Hashable, names: Names) -> Layout | No
         return None
     visits = range(1, values.shape[1] + 1)
     found = Headings({(None, j): column for j in visits}, {(str(j),): (None, j) for j in visits})
-    layout, notes = _wide(table, found, names), []
-    for name in table.columns:
-        if column_key(name) in ("freq", "frequency") and (table[name] != 1).any():
-            notes.append(
-                f"Each row counts as one site, whatever its {name}. If it stands for several, "
-                f"repeat it: table.loc[table.index.repeat(table[{name!r}])]."
-            )
+    layout = _wide(table, found, names)
     sums = np.nansum(values, axis=0)
     if names.counts and len(sums) % 2 == 0 and sums[1::2].min() > 3 * sums[::2].max():
-        notes.append(
-            f"{column} is read with one digit for each visit. If each count has two digits, put "
-            "spaces between the counts."
+        oddity(
+            "columns",
+            f"{column} seems to have two digits for each visit. Put spaces between the counts.",
+            "If it has one",
         )
     response = replace(layout.response, names=[column])
-    return replace(layout, response=response, histories=values, notes=layout.notes + notes)
+    return replace(layout, response=response, histories=values)
 
 
 def _long(table: pd.DataFrame, y: Hashable, names: Names) -> Layout:
     site = find_column(table, "site", "site") if names.site is None else names.site
     site_of, sites = pd.factorize(labels(table, site))
-    visit, season, notes = names.visit, names.season, []
+    visit, season = names.visit, names.season
     if visit is not None:
         rows, seen, declared = _distinct(table, visit)
         order = axes.visit_axis(seen, names.visits, declared, names.removal)
-        visit_of, visits, notes = order.position[rows], order.labels, order.notes
+        visit_of, visits = order.position[rows], order.labels
     elif names.visits is not None or names.visits_per_season is not None:
         find_column(table, "visit", "visit")
     if names.visits_per_season is not None:
@@ -206,10 +200,10 @@ def _long(table: pd.DataFrame, y: Hashable, names: Names) -> Layout:
         visits = pd.RangeIndex(1, visit_of.max() + 2)
     row = _rows(table, (site_of, season_of, visit_of), (sites, time.labels, visits), names)
     keys = {"site": site, "visit": names.visit} | ({"season": season} if names.several else {})
-    own = [y, *(name for name, column in keys.items() if column == name or as_released())]
+    own = [y, *(name for name, column in keys.items() if column == name)]
     sources = {name: Source([name], row, _FIRST) for name in table.columns if name not in own}
     response, season = Source([y], row, _FIRST), season if names.several else None
-    return Layout(pd.Index(sites), time, visits, response, sources, visit, season, notes)
+    return Layout(pd.Index(sites), time, visits, response, sources, visit, season, site)
 
 
 def _wide(table: pd.DataFrame, found: Headings, names: Names) -> Layout:
@@ -250,7 +244,7 @@ def _wide(table: pd.DataFrame, found: Headings, names: Names) -> Layout:
             column[0, step[label], visits.labels.get_loc(visit)] = k
         return Source(list(columns.values()), row, column)
 
-    own = {*found.results.values(), *["site"] * (names.site == "site" or as_released())}
+    own = {*found.results.values(), *["site"] * (names.site == "site")}
     others = [name for name in table.columns if name not in own]
     sources: dict[Hashable, Source] = {}
     for stem, (columns, doubt) in _by_visit(found, others).items():
@@ -275,10 +269,10 @@ def _wide(table: pd.DataFrame, found: Headings, names: Names) -> Layout:
         if name in sources:
             problem = f"{name} is a column, and also the stem of {sources[name].names[0]}."
             sources[name] = replace(sources[name], problem=f"{problem} Rename one of them.")
-        elif not (name == "season" and names.several and (season == name or as_released())):
+        elif not (name == "season" and names.several and season == name):
             sources[name] = Source([name], row, _FIRST)
-    response, notes = source(found.results), found.notes + visits.notes
-    return Layout(pd.Index(sites), time, visits.labels, response, sources, None, season, notes)
+    response = source(found.results)
+    return Layout(pd.Index(sites), time, visits.labels, response, sources, None, season, names.site)
 
 
 def _by_visit(found: Headings, others: list[Hashable]) -> dict[str, tuple[Columns, str]]:
@@ -290,8 +284,8 @@ def _by_visit(found: Headings, others: list[Hashable]) -> dict[str, tuple[Column
             if len(own) < len(columns):
                 slot = next(iter(columns))
                 doubt = (
-                    f"{stem} goes with the visits in the order of y=, so {columns[slot]} with "
-                    f"{found.results[slot]}. Number them alike to be sure."
+                    f"{stem} may go with the visits by their numbers, or in the order of y=, so "
+                    f"{columns[slot]} with {found.results[slot]}. Number them alike."
                 )
                 paired[stem] = columns, doubt if own else ""
     return paired

@@ -5,7 +5,7 @@ from __future__ import annotations
 import re
 from collections import defaultdict
 from collections.abc import Hashable, Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
@@ -13,7 +13,7 @@ import pandas as pd
 from popzoo.data import calendar
 from popzoo.data.errors import DataError
 from popzoo.data.names import column_key
-from popzoo.data.released import as_released
+from popzoo.data.oddities import note, oddity
 from popzoo.data.summaries import is_summary
 
 _BY_VISIT = re.compile(r"(.*?)[_. ]?(\d{1,9})")
@@ -37,14 +37,11 @@ class Headings:
         The slot that each ending stands for, such as "2019_1", by which covariates are found.
     listed : bool
         Whether the user listed them, so that covariates may be numbered in the same order.
-    notes : list of str
-        Doubts, for the warnings.
     """
 
     results: Columns
     endings: dict[tuple[str, ...], Slot]
     listed: bool = False
-    notes: list[str] = field(default_factory=list)
 
     @property
     def seasonal(self) -> bool:
@@ -61,8 +58,6 @@ class Headings:
 def listed_columns(names: Sequence[Hashable]) -> Headings:
     """Take columns as visits 1, 2, 3, ..., each with the covariates that end as it does."""
     results: Columns = {(None, j + 1): name for j, name in enumerate(names)}
-    if as_released():
-        return Headings(results, {_pieces(slot[1]): slot for slot in results})
     pieces = [_pieces(_plain(name)) for name in names]
     endings = [each[1:] if each and not each[0].isdecimal() else each for each in pieces]
     # A name such as frog_count_2 has a stem of several words.
@@ -79,27 +74,27 @@ def prefixed_columns(table: pd.DataFrame, y: str, several: bool) -> Headings | N
     names, prefix = list(table.columns), column_key(y).rstrip("_.")
 
     def family(seasonal: bool) -> Columns:
-        found = _families(names, seasonal).items()
+        found = families(names, seasonal).items()
         return next((columns for stem, columns in found if column_key(stem) == prefix), {})
 
     columns = family(True)
     flat = [_slot(str(name).strip(), False) for name in names]
     visits = sum(column_key(slot[0]) == prefix for slot in flat if slot)
     # A stray y3.1, as pandas renames a second y3, must not displace y1, y2 and y3.
-    if not columns or (not as_released() and len(columns) < visits):
+    if not columns or len(columns) < visits:
         columns = family(False)
     if not columns:
-        return None if as_released() else _any_ending(names, prefix, several)
+        return _any_ending(names, prefix, several)
     found = Headings(columns, {_pieces(*slot): slot for slot in columns})
-    return found if as_released() else _year_last(_with_remarks(table, found, prefix))
+    return _year_last(_with_remarks(table, found, prefix))
 
 
 def by_own_names(found: Headings) -> Headings:
     """Find seasons in the names of one run of columns, such as y_2019_1 or y991, if they all do."""
     names = list(found.results.values())
-    families = list(_families(names, True).values())
-    if len(families) == 1 and len(families[0]) == len(names):
-        return _year_last(Headings(families[0], {_pieces(*slot): slot for slot in families[0]}))
+    runs = list(families(names, True).values())
+    if len(runs) == 1 and len(runs[0]) == len(names):
+        return _year_last(Headings(runs[0], {_pieces(*slot): slot for slot in runs[0]}))
     glued = [re.fullmatch(r"\D*(\d{2}|\d{4}|\d{6})(\d)", str(name)) for name in names]
     slots: list[Slot] = [(int(m[1]), int(m[2])) for m in glued if m]
     starts = {label for label, visit in slots if visit == 1}
@@ -112,9 +107,6 @@ def by_own_names(found: Headings) -> Headings:
 
 def covariates(found: Headings, names: Sequence[Hashable]) -> dict[str, Columns]:
     """Group columns such as date1, date2 or date_2019_1, date_2019_2 under their stem."""
-    if as_released():
-        families = _families(names, found.seasonal).items()
-        return {s: {k: c[k] for k in found.results if k in c} for s, c in families}
     groups: dict[str, Columns] = defaultdict(dict)
     spelling: dict[str, str] = {}
     lengths = sorted({len(ending) for ending in found.endings}, reverse=True)
@@ -138,15 +130,15 @@ def numbered_like_the_list(found: Headings, names: Sequence[Hashable]) -> dict[s
     wanted = [(None, j + 1) for j in range(len(found.results))]
     return {
         stem: {slot: columns[key] for slot, key in zip(found.results, wanted, strict=True)}
-        for stem, columns in _families(names, False).items()
+        for stem, columns in families(names, False).items()
         if set(columns) == set(wanted)
     }
 
 
 def has_unlisted_siblings(found: Headings, names: Sequence[Hashable]) -> bool:
     """Tell whether the listed columns were chosen from a longer run, as y2, y3 from y1, y2, y3."""
-    stems = {column_key(stem) for stem in _families(list(found.results.values()), False)}
-    return any(column_key(stem) in stems for stem in _families(names, False))
+    stems = {column_key(stem) for stem in families(list(found.results.values()), False)}
+    return any(column_key(stem) in stems for stem in families(names, False))
 
 
 def seasonal_covariates(
@@ -154,21 +146,21 @@ def seasonal_covariates(
 ) -> dict[str, dict[int, Hashable]]:
     """Find covariates with a column for each season, such as rain_2019, rain_2020."""
     steps = {str(label): t for label, t in positions.items()}
-    endings = {} if as_released() else {_pieces(label): t for label, t in positions.items()}
-    families: dict[str, dict[int, Hashable]] = defaultdict(dict)
+    endings = {_pieces(label): t for label, t in positions.items()}
+    runs: dict[str, dict[int, Hashable]] = defaultdict(dict)
     for name in names:
         text = str(name).strip()
         stem, _, label = text.rpartition("_")
         if label not in steps and (found := _BY_VISIT.fullmatch(text)):
             stem, label = found[1], str(int(found[2]))
         if stem and label in steps:
-            families[stem][steps[label]] = name
+            runs[stem][steps[label]] = name
             continue
         for cut in re.finditer(r"[_. ]|(?<=[^\W\d_])(?=\d)", text):
             if cut.start() and (ending := _pieces(text[cut.end() :])) in endings:
-                families[text[: cut.start()]][endings[ending]] = name
+                runs[text[: cut.start()]][endings[ending]] = name
                 break
-    return families
+    return runs
 
 
 def _plain(name: Hashable) -> str:
@@ -193,20 +185,21 @@ def _label(text: str) -> Hashable:
     return int(text) if text.isdecimal() and len(text) < 16 else text
 
 
-def _families(names: Sequence[Hashable], seasonal: bool) -> dict[str, Columns]:
-    families: dict[str, Columns] = defaultdict(dict)
+def families(names: Sequence[Hashable], seasonal: bool) -> dict[str, Columns]:
+    """Group numbered columns, such as date1 and date2, under their stem."""
+    runs: dict[str, Columns] = defaultdict(dict)
     spelling: dict[str, str] = {}
     for name in names:
         if found := _slot(str(name).strip(), seasonal):
             stem = spelling.setdefault(column_key(found[0]), found[0])
-            if (earlier := families[stem].setdefault(found[1], name)) != name:
+            if (earlier := runs[stem].setdefault(found[1], name)) != name:
                 raise DataError(f"{earlier} and {name} stand for the same visit. Rename one.")
-    return families
+    return runs
 
 
 def _with_remarks(table: pd.DataFrame, found: Headings, prefix: str) -> Headings:
-    """Take "y5 (night)" as a visit, and name a column such as y5b that may be one."""
-    results, notes, unsure = dict(found.results), [], []
+    """Take "y5 (night)" as a visit, and refuse a column such as y5b that may be one."""
+    results, unsure = dict(found.results), []
     start = re.compile(rf"{re.escape(prefix)}[_. ]?\d")
     for name in table.columns.difference(list(results.values()), sort=False):
         text = str(name).strip()
@@ -220,7 +213,7 @@ def _with_remarks(table: pd.DataFrame, found: Headings, prefix: str) -> Headings
         is_own = slot is not None and column_key(slot[0]) == prefix
         if slot and is_own and slot[1] not in results and _plain(name) != text:
             results[slot[1]] = name
-            notes.append(f"The column {name!r} is taken as a visit. Remove it if it is not one.")
+            note(f"The column {name!r} is read as a visit.")
         # y1_date describes a visit, and y2019 or y2019_total sums up a season.
         elif not (
             (slot and is_own and slot[1] in results and re.fullmatch(r"[_. ]?\w{2,}", tail))
@@ -228,11 +221,13 @@ def _with_remarks(table: pd.DataFrame, found: Headings, prefix: str) -> Headings
         ):
             unsure.append(repr(name))
     if unsure:
-        notes.append(
-            f"Not taken as results: {', '.join(unsure[:8])}. If a column is a visit, name it like "
-            "the others, or list the columns with y=."
+        oddity(
+            "columns",
+            f"{', '.join(unsure[:8])} may hold results, but cannot be placed among the visits. "
+            "Name each like the others, or list the columns with y=.",
+            "To leave them out",
         )
-    return Headings(results, {_pieces(*slot): slot for slot in results}, notes=notes)
+    return Headings(results, {_pieces(*slot): slot for slot in results})
 
 
 def _year_last(found: Headings) -> Headings:
@@ -252,9 +247,14 @@ def _year_last(found: Headings) -> Headings:
         return found
     name, (a, b) = next(iter(found.results.values())), next(iter(found.results))
     if (np.diff(years) == 1).all():
-        found, a, b = turned, b, a
-    note = f"{name} is taken as visit {b} of season {a}. To be sure, write it as y_2019_1."
-    return replace(found, notes=[*found.notes, note])
+        note(f"{name} is read as visit {a} of season {b}.")
+        return turned
+    oddity(
+        "order",
+        f"{name} may be visit {a} of season {b}, or visit {b} of season {a}. Write it as y_2019_1.",
+        "For the second",
+    )
+    return found
 
 
 def _any_ending(names: Sequence[Hashable], prefix: str, several: bool) -> Headings | None:

@@ -7,7 +7,6 @@ import pandas as pd
 
 from popzoo.data.columns import refuse
 from popzoo.data.names import column_key
-from popzoo.data.released import as_released
 
 NAMES = ("ch", "eh", "history", "encounter history", "detection history")
 _MISSED = ".-*?xX"
@@ -16,7 +15,7 @@ _MISSED = ".-*?xX"
 def read_histories(table: pd.DataFrame, column: Hashable, counts: bool) -> np.ndarray | None:
     """Return a column of histories as rows by visits, or None if it has one result a row."""
     cells = table[column].infer_objects()
-    if as_released() or cells.dtype.kind not in "iufO":
+    if cells.dtype.kind not in "iufO":
         return None
     named = column_key(column).replace("_", " ") in NAMES
     if cells.dtype.kind != "O":

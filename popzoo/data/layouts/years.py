@@ -10,10 +10,10 @@ import numpy as np
 import pandas as pd
 
 from popzoo.data import calendar
-from popzoo.data.cautions import caution
 from popzoo.data.columns import find_column, match_column
 from popzoo.data.errors import DataError
 from popzoo.data.names import column_key, match_name
+from popzoo.data.oddities import oddity
 
 _YEAR = re.compile(r"(?<!\d)(?:1[5-9]|20)\d\d")
 _STEM = re.compile(r"(.*?)((?<!\d)(?:1[5-9]|20)\d\d(?:[-/\u2013_.]?\d+)*)(.*)")
@@ -52,7 +52,7 @@ def lengthened(table: pd.DataFrame, response: str, site: str, year: str) -> pd.D
     runs = {response: counts} | runs
     dated = [column for run in runs.values() for column in run.values()]
     rest = table.drop(columns=dated)
-    warn_of_lost_years(table, list(counts.values()), dated)
+    refuse_lost_years(table, list(counts.values()), dated)
     for stem in runs:
         if (twin := match_name(rest.columns, stem)) is not None:
             example = next(iter(runs[stem].values()))
@@ -100,10 +100,10 @@ def _stem_of_response(runs: dict[str, _Run], response: str) -> str:
     )
 
 
-def warn_of_lost_years(
+def refuse_lost_years(
     table: pd.DataFrame, counts: Sequence[Hashable], used: Collection[Hashable] = ()
 ) -> None:
-    """Name a column of numbers that may be a year's counts, such as "2021 (partial)" or "2O19"."""
+    """Refuse a column that may be a year's counts, such as "2021 (partial)" or "2O19"."""
     have = {year for name in counts for year in _YEAR.findall(str(name))}
     at = table.columns.get_indexer(pd.Index(counts, dtype=object))
     for position, name in enumerate(table.columns):
@@ -116,7 +116,8 @@ def warn_of_lost_years(
             unnamed = position > 0 and re.fullmatch(r"(column|Unnamed:) \d+", str(name))
             lost = at.min() - 1 <= position <= at.max() + 1 and bool(figures > 2 or unnamed)
         if lost:
-            caution(
-                f"The column {name!r} is not taken as a year's counts. If it is one, name it like "
-                f"{counts[0]!r}."
+            oddity(
+                "columns",
+                f"The column {name!r} may hold a year's counts. If so, name it like {counts[0]!r}.",
+                "To leave it out",
             )

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 import os
-from collections.abc import Iterator, Sequence
+from collections.abc import Hashable, Iterator, Sequence
 from functools import cached_property
 from typing import TYPE_CHECKING, Any, Unpack, cast
 
@@ -14,13 +14,14 @@ import xarray as xr
 
 from popzoo.data import progress
 from popzoo.data.limits import check_memory
+from popzoo.data.options import several
 from popzoo.inference import running
 from popzoo.inference.checks.predictive import Check
 from popzoo.inference.errors import ModelError, check_whole, muted, warn
 from popzoo.inference.estimates import Estimates, Given, Header, by_chain, end_to_end
 from popzoo.inference.findings import Finding
 from popzoo.inference.forecast import Forecast
-from popzoo.inference.protocol import Specification
+from popzoo.inference.protocol import Keep, Specification
 from popzoo.inference.results.hindcast import Hindcast, Refit, hindcast, years_to_predict
 from popzoo.inference.seeds import generator
 
@@ -33,22 +34,16 @@ if TYPE_CHECKING:
     from popzoo.report.story import Story
 
 MAX_FORECAST_YEARS = 1000
-RELEASED_READING = "released_reading"
 
 
-class _Default(int):
-    """A number that the user did not give."""
-
-
-DEFAULT_YEARS: int = _Default(15)
-
-
-def steps_until(years: object, until: object, last: float, step: float = 1) -> int:
-    """Return how many steps of `step` years lead from the year `last` to `until`, or just past it.
-
-    `years` is the forecast's other way to say so, and must have been left at `DEFAULT_YEARS`.
-    """
-    if years is not DEFAULT_YEARS:
+def horizon(
+    years: int | None, until: int | None, last: float, step: float = 1, default: int = 15
+) -> int:
+    """Return how many steps of `step` years cover ``years=``, or lead from `last` to ``until=``."""
+    if until is None:
+        years = check_whole("years", default if years is None else years, 1, MAX_FORECAST_YEARS)
+        return math.ceil(years / step - 1e-6)
+    if years is not None:
         raise ModelError("Give years= or until=, not both.")
     year = check_whole("until", until, -9999)
     steps = math.ceil((year - last) / step - 1e-6)
@@ -72,6 +67,8 @@ class Fit(Estimates):
     seed : int
         The seed that reproduces the fit.
     """
+
+    _stored_columns: Sequence[Hashable] = ()  # those of the file that it was loaded from
 
     def __init__(
         self,
@@ -137,7 +134,7 @@ class Fit(Estimates):
 
     def forecast(
         self,
-        years: int = DEFAULT_YEARS,
+        years: int | None = None,
         *,
         until: int | None = None,
         seed: int | None = None,
@@ -184,8 +181,17 @@ class Fit(Estimates):
 
         return plot_intervals(self.summary(), ax)
 
-    def save(self, path: str | os.PathLike[str]) -> None:
-        """Write the fit, with its specification and data, to one netCDF file. See `load`."""
+    def save(self, path: str | os.PathLike[str], *, keep: Keep = None) -> None:
+        """Write the fit, with its specification and data, to one netCDF file. See `load`.
+
+        Parameters
+        ----------
+        path : str or path
+            The file to write. It may not be one that was read as data.
+        keep : str or list of str, optional
+            Columns to save, besides those that the model uses or that the fit was loaded with.
+        """
+        from popzoo.inference.results.columns import shareable
         from popzoo.inference.results.storage import save
 
         tree = self._tree.copy()
@@ -193,9 +199,13 @@ class Fit(Estimates):
             posterior = tree["posterior"].to_dataset().drop_vars(self._completed)
             used = {dim for values in posterior.values() for dim in values.dims}
             tree["posterior"] = posterior.drop_dims(set(posterior.dims) - used)
-        save(self.spec, tree, self._header, self._findings, path)
+        stored = [name for name in self.spec.data.columns if name in self._stored_columns]
+        data = shareable(self.spec, [*several(keep), *stored], with_index=bool(stored))
+        save(self.spec, data, tree, self._header, self._findings, path)
 
-    def report(self, path: str | os.PathLike[str], *, title: str | None = None) -> None:
+    def report(
+        self, path: str | os.PathLike[str], *, title: str | None = None, keep: Keep = None
+    ) -> None:
         """Write one self-contained HTML page, for readers who never open a notebook.
 
         Parameters
@@ -204,10 +214,12 @@ class Fit(Estimates):
             The file to write.
         title : str, optional
             The page's heading; by default the kind of model.
+        keep : str or list of str, optional
+            Columns to show, besides those that the model uses.
         """
         from popzoo.inference.results.reporting import write_report
 
-        write_report(self.spec, self, self._story, self.posterior_check, path, title)
+        write_report(self.spec, self, self._story, self.posterior_check, path, title, keep)
 
     def __repr__(self) -> str:
         table = self.summary().to_string(float_format=lambda x: f"{x:.4g}")
@@ -246,11 +258,9 @@ class Fit(Estimates):
 
         return general_story(self.spec, self)
 
-    def _steps(self, years: int, until: int | None) -> int:
+    def _steps(self, years: int | None, until: int | None) -> int:
         """Turn a forecast's ``years=`` or ``until=`` into a number of steps."""
-        if until is None:
-            return check_whole("years", years, 1, MAX_FORECAST_YEARS)
-        return steps_until(years, until, *self._clock())
+        return horizon(years, until, *(self._clock() if until is not None else (0, 1)))
 
     def _clock(self) -> tuple[float, float]:
         """Return the year that a forecast starts from, and the years in one of its steps."""
@@ -305,20 +315,6 @@ def fit_class(spec: Specification) -> type[Fit]:
     return cast("type[Fit] | None", spec._fit_class()) or Fit
 
 
-def released_reading(spec: Specification, change: str = "") -> Finding:
-    """Say that a fit rests on the first release's reading of its table.
-
-    The finding is saved with the fit, and tells `load` to read the table in that way again.
-    """
-    return Finding(
-        RELEASED_READING,
-        "This fit keeps an earlier popzoo's reading of its table, which would be read differently "
-        f"today{change or '.'}",
-        f"Its estimates may be wrong. Fit {type(spec).__name__}(fit.spec.data, **fit.spec.options) "
-        "to have today's reading.",
-    )
-
-
 def fit_quietly(spec: Specification, method: str, seed: int, **settings: Unpack[Given]) -> Fit:
     """Fit without raising the findings as warnings: the caller reports them in its own way."""
     run = running.run(spec, method, seed, settings)
@@ -329,6 +325,4 @@ def fit_quietly(spec: Specification, method: str, seed: int, **settings: Unpack[
     # A family's own doubts rest on its equations.
     if not spec._departure.changed or spec._has_own_method("findings"):
         fit._findings += spec.findings(fit)
-    if vars(spec).get("_as_released"):
-        fit._findings.append(released_reading(spec))
     return fit

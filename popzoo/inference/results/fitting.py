@@ -80,8 +80,7 @@ def fit(
     with showing(progress), using(limit), _collecting_rarely():
         result = fit_quietly(spec, method, resolve_seed(seed), **given)
     for finding in result.diagnose():
-        if finding.check != "table":  # raised when the table was read
-            warn(str(finding))
+        warn(str(finding))
     return result
 
 

@@ -11,6 +11,7 @@ import numpy as np
 from popzoo.inference.estimates import Header
 from popzoo.inference.priors import Prior
 from popzoo.inference.protocol import Specification
+from popzoo.inference.results.columns import shareable
 from popzoo.inference.results.storage import describe
 
 _LONGEST = 10_000  # characters
@@ -48,7 +49,7 @@ def code(spec: Specification, header: Header) -> str:
 
 def provenance(spec: Specification, header: Header) -> dict[str, str]:
     """Return the table's fingerprint, and the versions that the fit was made with."""
-    text = spec.data.to_csv(index=False, lineterminator="\n")
+    text = shareable(spec).to_csv(index=False, lineterminator="\n")
     versions = header["versions"]
     return {
         "The table's SHA-256": hashlib.sha256(text.encode(errors="replace")).hexdigest(),

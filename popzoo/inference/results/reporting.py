@@ -9,13 +9,16 @@ from contextlib import contextmanager
 from functools import cache
 from typing import Any
 
+import pandas as pd
+
 from popzoo.data.progress import task
 from popzoo.inference.checks.predictive import Check
 from popzoo.inference.errors import FitWarning, ModelError, warn
 from popzoo.inference.estimates import Estimates
 from popzoo.inference.findings import Finding
-from popzoo.inference.protocol import Specification
+from popzoo.inference.protocol import Keep, Specification
 from popzoo.inference.results import recipe
+from popzoo.inference.results.columns import shareable
 from popzoo.inference.results.storage import atomically
 from popzoo.report import html, words
 from popzoo.report.figures import plot_intervals
@@ -49,12 +52,13 @@ def write_report(
     check: Callable[[int], Check],
     path: str | os.PathLike[str],
     title: str | None = None,
+    keep: Keep = None,
 ) -> None:
     """Write the page. An old file is replaced only once the new one is complete."""
     if not isinstance(title, str | None):
         raise ModelError(f"title must be text, not {title!r}.")
-    with atomically(path) as scratch, task("Writing the report"):
-        page = _page(spec, fit, story, check, title)
+    with atomically(path, "report") as scratch, task("Writing the report"):
+        page = _page(spec, fit, story, check, title) | {"data": [_data(shareable(spec, keep))]}
         scratch.write_text(html.render("report.html", **page), encoding="utf-8")
     fit._warn_if_failed()
     for exhibit in (*page["results"], *page["checks"]):
@@ -120,7 +124,6 @@ def _page(
         "intervals": _CREDIBLE if fit.has_posterior else _APPROXIMATE,
         "results": results,
         "meanings": {name: story.meanings[name] for name in variables if name in story.meanings},
-        "data": [_data(spec)],
         "model": story.model,
         "description": spec._model_in_words,
         "method": _method(spec, fit),
@@ -139,8 +142,7 @@ def _method(spec: Specification, fit: Estimates) -> str:
     return text + " These are the priors, in PyMC's notation." * bool(spec.priors)
 
 
-def _data(spec: Specification) -> dict[str, Any]:
-    table = spec.data
+def _data(table: pd.DataFrame) -> dict[str, Any]:
     rows = len(table) if len(table) <= html.MAX_ROWS else _FIRST_ROWS
     caption = "The table that was fitted." if table.size else "This model keeps no table."
     return {

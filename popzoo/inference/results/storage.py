@@ -7,8 +7,9 @@ import io
 import json
 import os
 import secrets
+import shutil
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from importlib import import_module
 from pathlib import Path
 from typing import TypedDict
@@ -17,6 +18,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from popzoo.data.inputs import refuse_input
 from popzoo.data.limits import check_memory
 from popzoo.inference.errors import ModelError
 from popzoo.inference.estimates import Header
@@ -30,18 +32,27 @@ TABLE = "popzoo_table"
 
 
 @contextmanager
-def atomically(path: str | os.PathLike[str]) -> Iterator[Path]:
-    """Yield a scratch path that takes the place of `path` only once it is complete."""
+def atomically(path: str | os.PathLike[str], kind: str = "file") -> Iterator[Path]:
+    """Yield a scratch path that takes the place of `path` only once it is complete.
+
+    It has the permissions of the file that it replaces, which must not be an input.
+    """
     target = Path(path).expanduser().resolve()
     if not target.parent.is_dir():
         raise FileNotFoundError(f"Cannot write {path}: the folder {target.parent} does not exist.")
     if target.is_dir():
         raise IsADirectoryError(f"Cannot write {path}: it is a folder. Give a file name.")
+    refuse_input(target, kind)
     scratch = target.with_name(f".{target.name}.{secrets.token_hex(4)}.part")
     try:
+        scratch.touch(0o600 if target.exists() else 0o666)
         yield scratch
         with scratch.open("r+b") as written:
             os.fsync(written.fileno())
+        if target.exists():
+            with suppress(AttributeError, PermissionError):  # on Windows, or for another's group
+                os.chown(scratch, -1, target.stat().st_gid)
+            shutil.copymode(target, scratch)
         scratch.replace(target)
     except OSError as error:
         if error.errno is None or error.filename not in (None, str(scratch), scratch):
@@ -57,13 +68,14 @@ def atomically(path: str | os.PathLike[str]) -> Iterator[Path]:
 
 def save(
     spec: Specification,
+    data: pd.DataFrame,
     idata: xr.DataTree,
     made: Header,
     findings: Sequence[Finding],
     path: str | os.PathLike[str],
 ) -> None:
-    """Write a fit."""
-    table, columns = encoding.table_to_dataset(spec.data)
+    """Write a fit, with `data` as its table."""
+    table, columns = encoding.table_to_dataset(data)
     header = {
         **made,
         "specification": describe(spec),
@@ -74,7 +86,7 @@ def save(
     tree = xr.DataTree.from_dict(groups | {TABLE: table})
     tree.attrs |= {"popzoo_format": str(FORMAT_VERSION), "popzoo_fit": encoding.to_json(header)}
     check_memory("Saving this fit", 2 * tree.nbytes, "Fit with fewer draws.", ModelError)
-    with atomically(path) as scratch:
+    with atomically(path, "fit") as scratch:
         # HDF5 ends the process when a write fails, so it is kept away from the disk.
         tree.to_netcdf(content := io.BytesIO(), engine="h5netcdf")
         scratch.write_bytes(content.getvalue())

@@ -5,8 +5,7 @@ formulaic expands the terms and codes the factors, but is never given anything t
 the command line therefore cannot run code.
 """
 
-from popzoo.models.formula.categories import warn_of_twin_levels
 from popzoo.models.formula.design import Formula, formula_variables
 from popzoo.models.formula.syntax import split_effects, split_random
 
-__all__ = ["Formula", "formula_variables", "split_effects", "split_random", "warn_of_twin_levels"]
+__all__ = ["Formula", "formula_variables", "split_effects", "split_random"]

@@ -3,18 +3,14 @@
 from __future__ import annotations
 
 import re
-from collections.abc import Callable, Hashable
+from collections.abc import Callable
 
 import numpy as np
 import pandas as pd
 
 from popzoo.data import calendar
 from popzoo.data.cautions import caution
-from popzoo.data.columns import warn_of_twins
 from popzoo.data.errors import DataError
-from popzoo.data.kinds import is_identifier
-from popzoo.data.origin import origin_of
-from popzoo.data.released import as_released
 
 _NUMBER = r"[-+\u2212]?(?:\d[\d.,' \u00a0\u202f]*|[.,]\d+)"
 _QUANTITY = re.compile(
@@ -43,7 +39,7 @@ def refuse_mistyped_numbers(label: str, values: np.ndarray, where: Callable[[int
 def warn_of_quantities(label: str, values: np.ndarray, where: Callable[[int], str]) -> None:
     """Say that numbers with a unit or a sign, times or dates are being taken as categories."""
     distinct = [str(value) for value in pd.unique(values)]
-    if as_released() or not (found := _quantities(distinct)):
+    if not (found := _quantities(distinct)):
         return
     example, kind, remedy = found
     caution(
@@ -51,17 +47,6 @@ def warn_of_quantities(label: str, values: np.ndarray, where: Callable[[int], st
         f"like {kind}, but is text, so it is taken as {len(distinct):,} categories. For a slope, "
         f"give {remedy}; for categories, write C({label})."
     )
-
-
-def warn_of_twin_levels(table: pd.DataFrame, column: Hashable) -> None:
-    """Name a column's levels that differ only in case or spaces."""
-    if table[column].dtype.kind != "O":
-        return
-    levels, origin = table[column].dropna().unique(), origin_of(table)
-    if origin is not None and column in origin.table and not is_identifier(str(column)):
-        # The reader has spoken of those that differ in case, or been told that they do differ.
-        levels = {str(level).casefold(): level for level in levels}.values()
-    warn_of_twins(column, levels)
 
 
 def _quantities(distinct: list[str]) -> tuple[str, str, str] | None:

@@ -12,7 +12,7 @@ import pandas as pd
 
 from popzoo.data.columns import match_column, place
 from popzoo.data.errors import DataError
-from popzoo.data.slips import missing_code, warn_of_code
+from popzoo.data.slips import missing_code, refuse_code
 from popzoo.inference.errors import ModelError
 from popzoo.models.formula import categories
 from popzoo.models.formula.expressions import Categories, NotAllowed
@@ -119,12 +119,10 @@ class Formula:
             for column in columns
         }
         self.factor_variables = {name for label in self._levels for name in reads[label]}
-        for name in sorted(self.factor_variables.difference(labels), key=str):
-            categories.warn_of_twin_levels(table, name)
         self._usual: dict[str, np.ndarray] = {}
         for name in (n for n in self.variables if n not in {*self.factor_variables, *labels}):
             if isinstance(numbers := _read(table[name]), np.ndarray):
-                warn_of_code(name, numbers, where)
+                refuse_code(name, numbers, where)
                 self._usual[name] = np.r_[numbers.min(), numbers[:3], numbers.max()]
         self.centre, self.scale = _standardisation(self.matrix, self.has_intercept)
         self._check_rank()
@@ -169,7 +167,7 @@ class Formula:
             if column is not None and table[column].dtype.kind in "iuf":
                 numbers = np.r_[table[column].to_numpy(float, na_value=np.nan), usual]
                 if missing_code(numbers) not in (None, *usual):
-                    warn_of_code(name, numbers, where)
+                    refuse_code(name, numbers, where)
 
     def _evaluate(
         self,

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import inspect
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Collection, Hashable, Mapping, Sequence
 from dataclasses import asdict, replace
 from os import PathLike
 from typing import TYPE_CHECKING, Any, Literal, Self, overload
@@ -22,9 +22,9 @@ from popzoo.inference.protocol import FastPath, Keep, Peak, Specification, reads
 from popzoo.inference.seeds import generator
 from popzoo.inference.traits import Traits
 from popzoo.models.spatial import priors as parameters
-from popzoo.models.spatial.record import scheme
+from popzoo.models.spatial.record import checking, scheme
 from popzoo.models.spatial.record.options import Options
-from popzoo.models.spatial.record.reading import read
+from popzoo.models.spatial.record.reading import read, used_columns
 from popzoo.models.spatial.record.record import Record
 from popzoo.models.spatial.terms.layout import Layout, as_layout, stored
 from popzoo.models.spatial.terms.projection import as_crs
@@ -52,10 +52,15 @@ class SpatialModel(Specification):
         keywords: Collection[str],
     ) -> None:
         """Read the table, and keep the `keywords` among the options."""
+        effort = options.effort if options.effort_is_open else False
+        options = checking.with_degrees(table, checking.with_effort(table, options), grid)
+        table = checking.without_total(table, options)
         self._record = record = read(table, options, grid)
         # The grid is kept as it was resolved, so that a saved fit outlives a change of default.
         kept = {name: value for name, value in asdict(options).items() if name in keywords}
-        super().__init__(table, **kept, priors=priors, grid=stored(record.survey.grid))
+        super().__init__(
+            table, **kept | {"effort": effort}, priors=priors, grid=stored(record.survey.grid)
+        )
         self._declare(parameters.resolve(priors, record), record.parameters, record.latent)
 
     def build(self) -> pm.Model:
@@ -202,6 +207,17 @@ class SpatialModel(Specification):
         """Return the record behind an earlier fit, whose formulas and sites are its own."""
         return self.until(int(past.draws["year"][-1]))._record
 
+    def _used_columns(self) -> list[Hashable]:
+        return used_columns(self._record.options, self._data)
+
+    def _resolved_options(self) -> dict[str, Any]:
+        options = self._record.options
+        return self.options | {"effort": options.effort or False}
+
+    def _textbook(self) -> Self:
+        chosen = self._record.options.effort != (self._options["effort"] or None)
+        return self.replace(effort=False) if chosen else self
+
     @property
     def _traits(self) -> Traits:
         from popzoo.models.spatial.answers.traits import SpatialTraits
@@ -252,16 +268,18 @@ class SpatialGompertz(SpatialModel):
         Formulas for the log capacity and for its yearly trend, such as ``"~ elev + habitat"``.
     detection : str, default "~ 1"
         A formula for the observation itself, such as ``"~ wind + (1 | observer)"``.
-    effort : str, optional
-        A column of positive efforts. The expected count, or the odds, are proportional to it.
+    effort : str or False, optional
+        A column of positive efforts. The expected count, or the odds, are proportional to it. By
+        default counts use a column called ``effort``, unless a formula names it or the method is
+        ``mle``.
     season : {"double_tanh", "double_logistic", "huisman"}, optional
         A curve of the day of the year, with a peak of 1, that multiplies the expected response.
     day : str, default "day"
         The column of dates, or of days from 1 to 366. Needed only with `season`.
     lonlat : bool or (float, float), optional
         True when `x` and `y` are longitude and latitude, which are then projected to km; or
-        the longitude and latitude on which to centre that projection. By default they are taken
-        as planar, with a warning if they look like degrees.
+        the longitude and latitude on which to centre that projection. By default True for columns
+        named so, and otherwise False; values that only look like degrees are refused.
     crs : str or int, optional
         The reference system of planar `x` and `y`, as pyproj reads it, with ``km`` after it if that
         is their unit: ``"EPSG:32609 km"``. It places GIS regions, rasters and maps, and does not
@@ -298,7 +316,7 @@ class SpatialGompertz(SpatialModel):
         capacity: str = "~ 1",
         slope: str = "~ 1",
         detection: str = "~ 1",
-        effort: str | None = None,
+        effort: str | Literal[False] | None = None,
         season: str | None = None,
         day: str = "day",
         lonlat: bool | Sequence[float] | None = None,
@@ -324,7 +342,8 @@ class SpatialGompertz(SpatialModel):
             capacity=capacity,
             slope=slope,
             detection=detection,
-            effort=effort,
+            effort=effort or None,
+            effort_is_open=effort is not False,
             trials=trials,
             season=season,
             lonlat=lonlat,
@@ -334,15 +353,8 @@ class SpatialGompertz(SpatialModel):
             fixed=fixed,
             gompertz=True,
         )
-        # Left out, these leave the options as the first release stored them.
-        unused = {
-            name
-            for name in ("year_effect", "joining", "fixed", "crs", "trials")
-            if not getattr(options, name)
-        }
-        keywords = _keywords(SpatialGompertz) - unused
-        table = lengthened(as_table(data), response, site, year)
-        self._set_up(table, options, as_layout(grid), priors, keywords)
+        table = checking.spelt(lengthened(as_table(data), response, site, year), options)
+        self._set_up(table, options, as_layout(grid), priors, _keywords(SpatialGompertz))
 
     @property
     def grid(self) -> Layout:
@@ -385,8 +397,10 @@ class Monitoring(SpatialModel):
         Formulas for log abundance and for its yearly trend, such as ``"~ elev + habitat"``.
     detection : str, default "~ 1"
         A formula for the observation itself, such as ``"~ wind + (1 | observer)"``.
-    effort : str, optional
-        A column of positive efforts. The expected count, or the odds, are proportional to it.
+    effort : str or False, optional
+        A column of positive efforts. The expected count, or the odds, are proportional to it. By
+        default counts use a column called ``effort``, unless a formula names it or the method is
+        ``mle``.
     grid : Mesh or Grid, optional
         The fields' nodes. By default a mesh around the data, which a fit refines once if the range
         spans under three of its steps. ``fit.spec.grid`` is the one that was used.
@@ -416,7 +430,7 @@ class Monitoring(SpatialModel):
         capacity: str = "~ 1",
         slope: str = "~ 1",
         detection: str = "~ 1",
-        effort: str | None = None,
+        effort: str | Literal[False] | None = None,
         lonlat: bool | Sequence[float] | None = None,
         crs: str | int | None = None,
         grid: Layout | Mapping[str, ArrayLike] | None = None,
@@ -439,7 +453,8 @@ class Monitoring(SpatialModel):
             capacity=capacity,
             slope=slope,
             detection=detection,
-            effort=effort,
+            effort=effort or None,
+            effort_is_open=effort is not False,
             trials=trials,
             season=None,
             lonlat=lonlat,
@@ -451,6 +466,7 @@ class Monitoring(SpatialModel):
         )
         grid, table = as_layout(grid), lengthened(as_table(data), response, site, year)
         options = scheme.with_coordinates(table, options, grid is not None)
+        table = checking.spelt(table, options)
         if family is None and trials is None:
             options = replace(options, family=scheme.family(table, options))
         revisited = scheme.is_revisited(table, options)

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import copy
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Hashable, Iterable, Mapping, Sequence
 from os import PathLike
 from typing import TYPE_CHECKING, Literal, Self, Unpack, overload
 
@@ -19,6 +19,7 @@ from popzoo.inference.seeds import generator
 from popzoo.models.viability.answers.traits import PVATraits
 from popzoo.models.viability.priors import read_params, reported, resolve
 from popzoo.models.viability.record.options import Options, braking_years, parts_of
+from popzoo.models.viability.record.reading import checked, used_columns
 from popzoo.models.viability.record.record import read_record
 
 if TYPE_CHECKING:
@@ -126,7 +127,6 @@ class PVA(Specification):
         accept: Accept = None,
         keep: Keep = None,
     ) -> None:
-        table = as_table(data)
         options = Options(
             year=year,
             count=count,
@@ -147,6 +147,7 @@ class PVA(Specification):
             index=parts_of("index", index),
         )
         priors = dict(priors) if isinstance(priors, Mapping) else priors
+        table = checked(as_table(data), options)
         self._record = read_record(table, options)
         super().__init__(table, **vars(self._record.options), priors=priors)
         resolved = resolve(self._record, priors)
@@ -272,6 +273,9 @@ class PVA(Specification):
         from popzoo.models.viability.answers.hindcast import predict_figure
 
         return predict_figure(self._record, self.priors, past.draws, year, rng)
+
+    def _used_columns(self) -> list[Hashable]:
+        return used_columns(self._data, self._record.options)
 
     @property
     def _traits(self) -> PVATraits:

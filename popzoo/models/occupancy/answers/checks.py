@@ -42,11 +42,7 @@ def findings(record: Record, fit: Estimates, is_new: bool, huge_errors: bool) ->
 
     `is_new` marks a subclass's own ``build()``, of whose maxima the record knows nothing.
     """
-    found = [
-        Finding("dropped", note, "Fill in what is missing to use them.")
-        for note in record.survey.notes
-    ]
-    found += _no_repeats(record) + _derived_rate(record, fit)
+    found = _no_repeats(record) + _derived_rate(record, fit)
     if fit.method == "mle" and not (is_new or record.effects):
         found += _rival_maximum(record, fit.log_likelihood)
     elif not (is_new or record.effects):

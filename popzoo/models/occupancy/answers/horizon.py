@@ -5,34 +5,31 @@ from __future__ import annotations
 import numpy as np
 
 from popzoo.data.calendar import Calendar, whole_years
-from popzoo.inference.errors import ModelError, check_whole, warn
+from popzoo.inference.errors import ModelError, check_whole
 from popzoo.inference.forecast import Forecast
-from popzoo.inference.results.fit import DEFAULT_YEARS, MAX_FORECAST_YEARS, steps_until
+from popzoo.inference.results.fit import MAX_FORECAST_YEARS, horizon
 from popzoo.models.occupancy.record.record import Record
 
 
-def steps(record: Record, years: int, until: int | None, seasons: int | None) -> int:
+def steps(record: Record, years: int | None, until: int | None, seasons: int | None) -> int:
     """Turn ``years=``, ``until=`` or ``seasons=`` into a number of seasons."""
-    if (years is not DEFAULT_YEARS) + (until is not None) + (seasons is not None) > 1:
+    if (years is not None) + (until is not None) + (seasons is not None) > 1:
         raise ModelError("Give only one of years=, until= and seasons=.")
     if seasons is not None:
         return check_whole("seasons", seasons, 1, MAX_FORECAST_YEARS)
     calendar = record.survey.layout.time.calendar
     if until is not None:
         return _until(record, calendar, until)
-    count = check_whole("years", years, 1, MAX_FORECAST_YEARS)
-    if calendar and (step := calendar.step) and abs(step - 1) > 0.1:
-        end = _years(calendar, count)[-1]
-        warn(
-            f"years={count} counts seasons, which here are {calendar.spacing} apart, so this "
-            f"forecast runs to {np.floor(end):.0f}. Give until= for a calendar year, or seasons=."
+    if calendar and calendar.step:
+        # Fieldwork is never quite a year apart.
+        step = round(calendar.step) if calendar.step > 0.75 else 1 / round(1 / calendar.step)
+    elif calendar and calendar.times.kind == "rank" and years is not None:
+        raise ModelError(
+            f"years= needs seasons on the calendar, and {calendar.labels[0]} is not. Give seasons=."
         )
-    elif (pace := record.years[1] - record.years[0]) != 1 and not (calendar and calendar.step):
-        warn(
-            f"years={count} counts seasons, which here are numbered in steps of {pace}, so this "
-            f"forecast runs to {record.years[-1] + pace * count}. Give until= or seasons=."
-        )
-    return count
+    else:
+        step = record.years[1] - record.years[0]
+    return min(horizon(years, None, 0, step), MAX_FORECAST_YEARS)
 
 
 def dated(record: Record, forecast: Forecast) -> Forecast:
@@ -59,7 +56,7 @@ def _until(record: Record, calendar: Calendar | None, until: int) -> int:
     if calendar is None or not calendar.step:
         numbered = record.survey.layout.seasons.dtype.kind in "iu"
         if numbered and (year < 1000 or record.years[-1] >= 1000):
-            return steps_until(DEFAULT_YEARS, year, record.years[-1], np.diff(record.years)[-1])
+            return horizon(None, year, record.years[-1], np.diff(record.years)[-1])
         first, last = record.survey.layout.seasons[[0, -1]]
         raise ModelError(
             f"until= is a calendar year, but the seasons ({first} to {last}) are not on the "

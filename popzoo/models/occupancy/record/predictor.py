@@ -16,7 +16,7 @@ from popzoo.data.columns import find_column, match_column, place
 from popzoo.data.detections import Detections
 from popzoo.data.errors import DataError
 from popzoo.inference.errors import ModelError, check_choice
-from popzoo.models.formula import Formula, formula_variables, split_effects, warn_of_twin_levels
+from popzoo.models.formula import Formula, formula_variables, split_effects
 from popzoo.models.formula.syntax import RandomTerm
 from popzoo.models.occupancy.record.fixed import Fixed, matching
 from popzoo.models.occupancy.record.skipped import bridged
@@ -137,8 +137,6 @@ class Rows:
             self.table = self.table[np.tile(np.arange(seasons) < seasons - 1, sites)]
             self.shape = (sites, seasons - 1)
         self.table.attrs, self.identifiers = header.attrs, detections.identifiers
-        for group in set(self.groups) - self.identifiers:
-            warn_of_twin_levels(self.table, group)
         self.values = fixed.values(self.table)
         self.gaps = self.table[list(dict.fromkeys(self.variables + self.groups))].isna()
 

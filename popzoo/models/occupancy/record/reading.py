@@ -9,11 +9,13 @@ from typing import NotRequired, TypedDict
 import numpy as np
 import pandas as pd
 
-from popzoo.data import DataError, as_table
+from popzoo.data import DataError, as_table, slips
 from popzoo.data.columns import match_column
 from popzoo.data.detections import Detections, read_detections
-from popzoo.data.slips import warn_of_several_species
+from popzoo.data.frequencies import with_frequencies
+from popzoo.data.names import named_in
 from popzoo.data.species import Reader, read_community
+from popzoo.data.twins import one_spelling
 from popzoo.inference.errors import ModelError, check_choice, check_whole
 from popzoo.models.occupancy.record import bound
 from popzoo.models.occupancy.record.predictor import CERTAIN, Role
@@ -91,7 +93,8 @@ def one_season(
                 "removal=True is for one species: a survey of several does not stop at the first "
                 "detection of each. If it did, leave the later results empty."
             )
-        found = read_community(as_table(data), species, keywords["site"], reader(keywords))
+        table = checked(data, keywords, [occupancy, detection], species)
+        found = read_community(table, species, keywords["site"], reader(keywords))
         survey = Survey(found, roles, keywords["fixed"], False)
     starts = (
         {"occupancy": 0},
@@ -209,14 +212,35 @@ def reader(
     return read
 
 
+def checked(
+    data: Data, keywords: Keywords, formulas: Iterable[object], species: str | None = None
+) -> pd.DataFrame:
+    """Return the table with a row for each site and one spelling of each name."""
+    table, y = as_table(data), keywords["y"]
+    if not len(table) or not table.columns.is_unique:  # which the reader refuses
+        return table
+    site, visit, season, kind = (
+        None if name is None else match_column(table, name)
+        for name in (keywords["site"], keywords["visit"], keywords["season"], species)
+    )
+    used = [site, visit, season, kind, *named_in(table, *formulas, y)]
+    remedy = "species={} in pz.Occupancy, or one by one with pz.fit_groups"
+    slips.refuse_mixed(table, used, remedy)
+    occasion = [name for name in (visit, season, kind) if name is not None]
+    for name in occasion:
+        table = one_spelling(table, [name])
+    if site is None:
+        slips.refuse_repeated_table(table)
+    elif table[site].dtype.kind == "O":
+        at_once = table.groupby(occasion, dropna=False).ngroup() if occasion else [0] * len(table)
+        table = one_spelling(table, [site], np.asarray(at_once))
+    return with_frequencies(table, used, has_names=site is not None)
+
+
 def _survey(
     data: Data, roles: list[Role], keywords: Keywords, several: bool = False, counts: bool = False
 ) -> Survey:
-    table, removal = as_table(data), keywords["removal"]
-    site, visit = (match_column(table, name) for name in (keywords["site"], keywords["visit"]))
-    if site is not None and table.columns.is_unique:
-        remedy = "species={!r} in pz.Occupancy, or one by one with pz.fit_groups"
-        warn_of_several_species(table, table[site].to_numpy(), (site, visit), remedy)
+    table, removal = checked(data, keywords, [role.text for role in roles]), keywords["removal"]
     detections = reader(keywords, several, counts)(table, keywords["site"])
     if several and (~np.isnan(detections.y)).any(axis=(0, 2)).sum() < 2:
         raise DataError("Only one season has results. For one season, use pz.Occupancy.")

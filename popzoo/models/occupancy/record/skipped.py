@@ -5,21 +5,20 @@ from __future__ import annotations
 import numpy as np
 import pandas as pd
 
-from popzoo.data.cautions import caution
 from popzoo.data.detections import Detections
-from popzoo.data.released import as_released
+from popzoo.data.oddities import note
 
 
 def bridged(detections: Detections, names: list[str], first_only: bool) -> pd.DataFrame:
     """Return covariates by site and season, or for the first season, with skipped ones filled.
 
     A value that all the other sites share is the season's own. Any other is a guess, and is
-    warned of: the site's last known value, which unlike a mean can be no new level of a factor.
+    noted: the site's last known value, which unlike a mean can be no new level of a factor.
     """
     table = detections.at("site" if first_only else "season", names)
     sites, seasons = detections.y.shape[:2]
     gaps = [n for n in names if table[n].isna().any() and not detections.is_site_covariate(n)]
-    if seasons == 1 or not gaps or as_released():
+    if seasons == 1 or not gaps:
         return table
     surveyed = ~np.isnan(detections.y).all(axis=-1)
     site, season = np.indices((sites, seasons)).reshape(2, -1)
@@ -38,7 +37,7 @@ def bridged(detections: Detections, names: list[str], first_only: bool) -> pd.Da
         if guessed.any():
             labels = detections.layout.seasons[np.unique(season[guessed])]
             where = ", ".join(f"season {label}" for label in labels[:6])
-            caution(
+            note(
                 f"{name} is unknown where {len(np.unique(site[guessed])):,} site(s) had no visit: "
                 f"{where}{' and others' if len(labels) > 6 else ''}. Each site's last known value "
                 f"(or else its first) stands in. To give the real ones, add rows with {name} and "

@@ -3,15 +3,19 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
+from dataclasses import replace
 from functools import cached_property, partial
 
 import numpy as np
 import pandas as pd
 
-from popzoo.data.cautions import caution
+from popzoo.data.columns import match_column
 from popzoo.data.detections import Detections
 from popzoo.data.errors import DataError
+from popzoo.data.oddities import note, oddity
+from popzoo.data.twins import one_spelling
 from popzoo.inference.errors import ModelError
+from popzoo.models.formula import formula_variables, split_effects
 from popzoo.models.occupancy.record.fixed import read_fixed
 from popzoo.models.occupancy.record.predictor import Design, Predictor, Role, Rows
 from popzoo.models.occupancy.terms.kernel import Arrays
@@ -29,8 +33,8 @@ class Survey:
     predictors : dict of Predictor
     stops : bool
         Whether a site's survey stops at its first detection of the season.
-    notes : list of str
-        What was left out, for the warnings.
+    columns : list
+        The table's columns that are read, and None if its index names the sites.
     """
 
     def __init__(
@@ -40,14 +44,18 @@ class Survey:
         fixed: Mapping[str, float] | None,
         stops_at_detection: bool,
     ) -> None:
-        self.detections, self.layout = detections, detections.layout
-        self.y, self.notes, self.stops = detections.y.copy(), list[str](), stops_at_detection
+        self.detections = detections = _with_one_spelling(detections, roles)
+        self.y, self.layout, self.stops = detections.y.copy(), detections.layout, stops_at_detection
         rules = read_fixed(fixed, {role.name: role.link for role in roles})
         rows = {role.name: Rows(role, rules[role.name], detections) for role in roles}
-        used = {name for each in rows.values() for name in each.table}
-        doubts = [s.doubt for name, s in self.layout.sources.items() if s.doubt and name in used]
-        for doubt in (*self.layout.notes, *self.layout.time.notes, *doubts):
-            caution(doubt)
+        used = [name for each in rows.values() for name in each.table]
+        for name, source in self.layout.sources.items():
+            if source.doubt and name in used:
+                oddity("order", source.doubt, "For the order of y=")
+        self.columns = [self.layout.site_column, *self.layout.response.names]
+        self.columns += detections.columns_of(used)
+        self.columns += [detections.species.column] if detections.species else []
+        self._left_out: list[str] = []
 
         if stops_at_detection:
             self._drop(after_detection(detections.y), "after the first detection at the site")
@@ -60,7 +68,9 @@ class Survey:
         made = ~np.isnan(self.y)
         self.used = np.flatnonzero(made.any(axis=(1, 2)))
         if not len(self.used):
-            raise DataError(f"No visit is left to fit. {' '.join(self.notes)}")
+            raise DataError(f"No visit is left to fit. {' '.join(self._left_out)}")
+        for sentence in self._left_out:
+            note(sentence)
 
         self.predictors = {}
         for name, each in rows.items():
@@ -134,7 +144,7 @@ class Survey:
         if count := int(visits.sum()):
             first = self.detections.name(*np.argwhere(visits)[0])
             plural = "visit was" if count == 1 else "visits were"
-            self.notes.append(f"{count:,} {plural} dropped, {reason} (first: {first}).")
+            self._left_out.append(f"{count:,} {plural} dropped, {reason} (first: {first}).")
             self.y[visits] = np.nan
 
     def _drop_visits(self, rows: Rows) -> None:
@@ -156,7 +166,7 @@ class Survey:
         sites = incomplete.reshape(len(incomplete), -1).any(axis=1)
         if count := int(sites.sum()):
             plural = "site was" if count == 1 else "sites were"
-            self.notes.append(
+            self._left_out.append(
                 f"{count:,} {plural} dropped, without {' or '.join(rows.lacking(incomplete))} "
                 f"(first: {self.detections.name(int(sites.argmax()))})."
             )
@@ -168,6 +178,20 @@ class Survey:
         if rows.role.level == "site" and predictor.formula:
             others = np.flatnonzero(rows.complete & ~predictor.design.known)
             predictor.formula.design(rows.table.iloc[others], partial(rows.name, others))
+
+
+def _with_one_spelling(detections: Detections, roles: list[Role]) -> Detections:
+    """Spell alike the levels of each covariate that a formula names, in all of its columns."""
+    table, header = detections.table, pd.DataFrame(columns=detections.covariates)
+    for role in roles:
+        text, random = split_effects(role.text, role.keyword)
+        names = formula_variables(text, header, role.keyword)
+        names += [match_column(header, term.group) for term in random]
+        for name in names:
+            columns = detections.columns_of([name])
+            if name not in detections.identifiers and detections.layout.site_column not in columns:
+                table = one_spelling(table, columns)
+    return replace(detections, table=table)
 
 
 def after_detection(y: np.ndarray) -> np.ndarray:

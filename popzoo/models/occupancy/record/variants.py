@@ -8,12 +8,19 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 import pandas as pd
 
-from popzoo.data import DataError, as_table
+from popzoo.data import DataError
 from popzoo.data.detections import Detections
 from popzoo.data.species import read_pair
 from popzoo.inference.errors import ModelError, check_choice, check_whole
 from popzoo.models.occupancy.record.predictor import Role
-from popzoo.models.occupancy.record.reading import Data, Keywords, fixed_values, possible, reader
+from popzoo.models.occupancy.record.reading import (
+    Data,
+    Keywords,
+    checked,
+    fixed_values,
+    possible,
+    reader,
+)
 from popzoo.models.occupancy.record.record import Record
 from popzoo.models.occupancy.record.survey import Survey
 from popzoo.models.occupancy.terms.states import StatesKernel
@@ -37,7 +44,7 @@ _STARTS = (
 
 def classes(data: Data, keywords: Keywords, occupancy: str, detection: str, count: int) -> Record:
     """Return the record of `Occupancy` with classes of detection."""
-    detections = reader(keywords)(as_table(data), keywords["site"])
+    detections = reader(keywords)(checked(data, keywords, [occupancy, detection]), keywords["site"])
     kernel = ClassesKernel(bool(keywords["removal"]), count)
     roles = [Role("occupancy", occupancy, "site"), Role("detection", detection, "visit")]
     for k, (rung, step) in enumerate(zip(kernel.rungs[1:], kernel.contrasts, strict=True), start=2):
@@ -49,7 +56,8 @@ def classes(data: Data, keywords: Keywords, occupancy: str, detection: str, coun
 
 def transect(data: Data, keywords: Keywords, occupancy: str, detection: str) -> Record:
     """Return the record of `Occupancy` with correlated detections."""
-    detections = reader(keywords, ordered=True)(as_table(data), keywords["site"])
+    table = checked(data, keywords, [occupancy, detection])
+    detections = reader(keywords, ordered=True)(table, keywords["site"])
     _check_segments(detections.layout.visits, "visits" in keywords)
     roles = [Role("occupancy", occupancy, "site"), Role("detection", detection, "visit")]
     roles += [Role(name, "~ 1", "site") for name in ("onset", "persistence")]
@@ -65,7 +73,8 @@ def multi_state(
     detection_by_state: bool,
 ) -> Record:
     """Return the record of `MultiStateOccupancy`."""
-    detections = reader(keywords, counts=True)(as_table(data), keywords["site"])
+    table = checked(data, keywords, formulas.values())
+    detections = reader(keywords, counts=True)(table, keywords["site"])
     kernel = MultiStateKernel(top=_top(detections, states), detection_by_state=detection_by_state)
     roles = [Role("occupancy", formulas["occupancy"], "site")]
     for state, name in enumerate(kernel.rungs[1:], start=2):
@@ -85,7 +94,8 @@ def co_occurrence(
     interaction: str | None,
 ) -> Record:
     """Return the record of `CoOccurrence`."""
-    detections = read_pair(as_table(data), species, keywords["site"], reader(keywords), pair)
+    table = checked(data, keywords, [*formulas.values(), interaction], species)
+    detections = read_pair(table, species, keywords["site"], reader(keywords), pair)
     first, second = (re.sub(r"\W+", "_", name).strip("_") for name in pair)
     suffixes = (first, second) if first and second and first != second else ("1", "2")
     kernel = PairKernel(species=pair, suffixes=suffixes)

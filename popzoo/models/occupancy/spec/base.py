@@ -2,13 +2,13 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Hashable, Mapping
 from typing import TYPE_CHECKING, Literal, overload
 
 import numpy as np
 import pandas as pd
 
-from popzoo.inference.errors import warn
+from popzoo.data.columns import match_column
 from popzoo.inference.params import Params
 from popzoo.inference.priors import Prior
 from popzoo.inference.protocol import FastPath, Specification
@@ -39,8 +39,6 @@ class RepeatedVisits(Specification):
         super().__init__(record.survey.detections.table, **options, priors=priors)
         self._record, chosen = record, choose_priors(record, priors)
         self._declare(chosen, chosen, [f"_{name}" for name in record.effects])
-        for note in record.survey.notes:
-            warn(note)
 
     def build(self) -> pm.Model:
         """Return a new, plain PyMC model, in which ``y`` has one observation for each site.
@@ -111,11 +109,9 @@ class RepeatedVisits(Specification):
         huge_errors = isinstance(wald, SparseWald) and wald.huge_errors
         return checks.findings(self._record, fit, self._departure.is_new, huge_errors)
 
-    def _as_read(self) -> dict[str, np.ndarray]:
-        """Return what the likelihood reads besides the results, for `load` to compare."""
-        designs = self._record.survey.designs.values()
-        parts = [part for d in designs for part in (d.matrix, d.offset, *d.groups.values())]
-        return {"covariates": np.concatenate([part.ravel() for part in parts])}
+    def _used_columns(self) -> list[Hashable]:
+        keys = (match_column(self._data, self._options[name]) for name in ("visit", "season"))
+        return [*self._record.survey.columns, *(key for key in keys if key is not None)]
 
     @property
     def _traits(self) -> VisitTraits:

@@ -14,7 +14,7 @@ import xarray as xr
 
 from popzoo.inference.errors import ModelError, check_probability, muted, warn
 from popzoo.inference.findings import Diagnosis
-from popzoo.inference.results.fit import DEFAULT_YEARS, Fit
+from popzoo.inference.results.fit import Fit
 from popzoo.inference.seeds import generator
 from popzoo.inference.summary import from_draws, wants_medians
 from popzoo.models.spatial.answers import misfit, regions, residuals, trends
@@ -291,7 +291,7 @@ class SpatialFit(Fit):
 
     def forecast(
         self,
-        years: int = DEFAULT_YEARS,
+        years: int | None = None,
         *,
         until: int | None = None,
         seed: int | None = None,

@@ -88,7 +88,7 @@ def log_effort(options: Options, table: pd.DataFrame) -> np.ndarray:
     effort = numbers(table, column)
     advice = (
         "Effort must be positive, and not a logarithm. "
-        "Where there was no survey, leave the response empty."
+        "Where there was no survey, leave the response empty. To do without, give effort=False."
     )
     refuse(table, column, effort <= 0, advice)
     return np.log(effort)

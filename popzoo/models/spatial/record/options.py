@@ -43,6 +43,7 @@ class Options:
     fixed: Mapping[str, float] | None
     gompertz: bool
     crs: str | None = None
+    effort_is_open: bool = True  # False once the user has said effort=False
 
     def __post_init__(self) -> None:
         check_choice("family", self.family, FAMILIES)

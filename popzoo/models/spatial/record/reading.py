@@ -9,10 +9,11 @@ import numpy as np
 import pandas as pd
 
 from popzoo.data import slips
-from popzoo.data.columns import Years, find_column, numbers, read_years, warn_of_stray_place
+from popzoo.data.columns import Years, find_column, numbers, read_years, refuse_stray_place
 from popzoo.data.errors import DataError
+from popzoo.data.oddities import note
 from popzoo.data.origin import place
-from popzoo.inference.errors import ModelError, warn
+from popzoo.inference.errors import ModelError
 from popzoo.models.formula import Formula, formula_variables
 from popzoo.models.spatial.record import columns, held, resolution, sites
 from popzoo.models.spatial.record.memory import check_size
@@ -22,7 +23,7 @@ from popzoo.models.spatial.terms.dynamics import Dynamics
 from popzoo.models.spatial.terms.extent import longest_side
 from popzoo.models.spatial.terms.layout import Layout
 from popzoo.models.spatial.terms.observation import Observations
-from popzoo.models.spatial.terms.projection import Projection, looks_like_degrees
+from popzoo.models.spatial.terms.projection import Projection
 from popzoo.models.spatial.terms.survey import Survey
 
 _MOST_LEVELS = 2000  # they make a dense border of the Hessian
@@ -31,7 +32,7 @@ _MOST_LEVELS = 2000  # they make a dense border of the Hessian
 def read(whole: pd.DataFrame, options: Options, grid: Layout | None) -> Record:
     """Check a table against the keywords. Without a grid, lay one around the data."""
     response = columns.response(options, whole)
-    rows = _usable(options, whole, ~np.isnan(response))
+    rows = _usable(options, whole, response)
     table = whole.iloc[rows]
 
     year, calendar = _years(options, table)
@@ -50,7 +51,7 @@ def read(whole: pd.DataFrame, options: Options, grid: Layout | None) -> Record:
     _check_distinct(formulas, time if options.year_effect == "free" else None)
     designs = {name: formula.matrix[:, 1:] for name, formula in formulas.items()}
     places, groups = sites.identify(options, table, points), _groups(options, table)
-    _warn_of_slips(options, table, response[rows], places, year)
+    _refuse_slips(options, table, response[rows], places, year)
     if options.nugget:  # in a mesh with a bay, a site's mean position need not be among its visits'
         columns.check_inside(grid, table, places.points[places.place], projection)
     # Where all sites have the same mean year, none joined later than another.
@@ -118,12 +119,7 @@ def _places(options: Options, table: pd.DataFrame) -> tuple[np.ndarray, Projecti
     elif options.lonlat:
         projection = Projection.around(table, *axes)
     points = columns.points(options, table, projection)
-    warn_of_stray_place(table, axes, points)
-    if options.lonlat is None and options.crs is None and looks_like_degrees(points, *axes):
-        warn(
-            f"{axes[0]} and {axes[1]} look like longitude and latitude, whose degrees differ "
-            "in length. Pass lonlat=True to project them, or lonlat=False if they are planar."
-        )
+    refuse_stray_place(table, axes, points)
     return points, projection
 
 
@@ -139,46 +135,58 @@ def _days(options: Options, table: pd.DataFrame) -> np.ndarray:
     return day
 
 
-def _warn_of_slips(
+def _refuse_slips(
     options: Options,
     table: pd.DataFrame,
     response: np.ndarray,
     places: sites.Sites,
     year: np.ndarray,
 ) -> None:
-    site = places.place
-    where, counted = partial(place, table), columns.find(options, table, "response")
-    used = [counted, *_needed(options, table)]
+    site, where = places.place, partial(place, table)
+    counted = columns.find(options, table, "response")
     if options.family != "binomial":  # whose successes have been checked against the trials
-        slips.warn_of_code(counted, response, where)
+        slips.refuse_code(counted, response, where, counts=True)
+    used = used_columns(options, table)
+    slips.refuse_mixed(table, used, "pz.fit_groups(by={})")
     if options.effort is not None:
         effort = columns.find(options, table, "effort")
-        slips.warn_of_code(effort, numbers(table, effort), where)
-    elif options.family != "tweedie":  # a density has its effort within it
-        slips.warn_of_effort(table, year, used, "give effort={!r}")
-    slips.warn_of_several_species(table, site, used, "pz.fit_groups(by={!r})")
+        slips.refuse_code(effort, numbers(table, effort), where)
+    elif options.family != "tweedie" and options.effort_is_open:  # a density has its effort in it
+        slips.refuse_effort(table, site, year, response, used, "give effort={}")
     if options.x is None:  # coordinates would tell such sites apart
-        slips.warn_of_shared_names(table, site, year)
-    slips.warn_of_false_zeros(site, year, response)
-    slips.warn_of_total_site(places.names, site, year - year.min(), response)
-    slips.warn_of_doubled_rows(pd.factorize(site * 20_000 + year)[0], response, where)
+        slips.refuse_shared_names(table, site, year)
+    slips.refuse_empty_year(year, response, where)
+    slips.refuse_copies(table, site, year - year.min(), response)
 
 
-def _needed(options: Options, table: pd.DataFrame) -> list[Hashable]:
+def used_columns(options: Options, table: pd.DataFrame) -> list[Hashable]:
+    """Return the columns that the model reads."""
+    keys = [
+        key for key in ("response", "year", "site", "x", "y") if columns.has(options, table, key)
+    ]
+    return [*(columns.find(options, table, key) for key in keys), *needed(options, table)]
+
+
+def needed(options: Options, table: pd.DataFrame) -> list[Hashable]:
     """Return the columns that each observation needs, besides its place and year."""
-    needed: list[Hashable] = [
+    found: list[Hashable] = [
         c for name, text in options.formulas.items() for c in formula_variables(text, table, name)
     ]
-    needed += [find_column(table, group, "detection") for group in options.groups]
-    needed += [] if options.effort is None else [columns.find(options, table, "effort")]
-    needed += [columns.find(options, table, "trials")] if isinstance(options.trials, str) else []
-    needed += [columns.find(options, table, "day")] if options.season else []
-    return list(dict.fromkeys(needed))
+    found += [find_column(table, group, "detection") for group in options.groups]
+    found += [] if options.effort is None else [columns.find(options, table, "effort")]
+    found += [columns.find(options, table, "trials")] if isinstance(options.trials, str) else []
+    found += [columns.find(options, table, "day")] if options.season else []
+    return list(dict.fromkeys(found))
 
 
-def _usable(options: Options, table: pd.DataFrame, observed: np.ndarray) -> np.ndarray:
+def _usable(options: Options, table: pd.DataFrame, response: np.ndarray) -> np.ndarray:
     """Return the observed rows that have their covariates, and count those that do not."""
-    empty = table[_needed(options, table)].isna()
+    if options.effort is not None:  # nothing found with no effort is no survey
+        idle = numbers(table, columns.find(options, table, "effort"), missing=True) == 0
+        if (idle := idle & (response == 0)).any():
+            note(f"{idle.sum():,} zero(s) with no effort are left out.")
+            response = np.where(idle, np.nan, response)
+    observed, empty = ~np.isnan(response), table[needed(options, table)].isna()
     lost = observed & empty.to_numpy(bool).any(axis=1)
     if not (observed & ~lost).any():
         wanted = [columns.find(options, table, "response"), *empty.columns]
@@ -188,9 +196,9 @@ def _usable(options: Options, table: pd.DataFrame, observed: np.ndarray) -> np.n
         )
     if lost.any():
         names = " or ".join(map(str, empty.columns[empty[lost].any()]))
-        warn(
+        note(
             f"{lost.sum():,} of {observed.sum():,} observations lack {names}, and are left out "
-            f"(first at {place(table, int(lost.argmax()))}). Fill those cells in to use them."
+            f"(first at {place(table, int(lost.argmax()))})."
         )
     return np.flatnonzero(observed & ~lost)
 

@@ -6,7 +6,8 @@ import numpy as np
 import pandas as pd
 
 from popzoo.data.columns import column_key
-from popzoo.inference.errors import ModelError, muted, warn
+from popzoo.data.oddities import note
+from popzoo.inference.errors import ModelError, muted
 from popzoo.models.spatial.record import columns, sites
 from popzoo.models.spatial.record.options import Options
 from popzoo.models.spatial.terms.survey import Survey
@@ -36,15 +37,9 @@ def with_coordinates(table: pd.DataFrame, options: Options, has_grid: bool) -> O
     ):
         return options
     else:
-        names = {column_key(name): name for name in table}
-        for east, north in _COORDINATES:
-            if east in names and north in names:
-                degrees = ", lonlat=True" * north.startswith(("lat", "decimal"))
-                warn(
-                    f"The model has no spatial fields, though {names[east]} and {names[north]} "
-                    f"look like coordinates. Pass x={names[east]!r}, y={names[north]!r}{degrees} "
-                    "to use them, or x=None to do without."
-                )
+        names = {column_key(name) for name in table}
+        if any(east in names and north in names for east, north in _COORDINATES):
+            note("For spatial fields and maps, name the table's coordinates with x= and y=.")
     return replace(options, x=None, y=None, trend="constant")
 
 
@@ -58,7 +53,7 @@ def family(table: pd.DataFrame, options: Options) -> str:
 
 def is_revisited(table: pd.DataFrame, options: Options) -> bool:
     """Say whether the surveys return to their sites."""
-    with muted():  # reading the table gives these warnings
+    with muted():  # the table is judged when it is read
         table = table[~np.isnan(columns.response(options, table))]
         if columns.has(options, table, "site"):  # names decide, wherever the rows put them
             table = table[table[columns.find(options, table, "site")].notna()]

@@ -8,14 +8,12 @@ from typing import TYPE_CHECKING, Self
 import numpy as np
 import pandas as pd
 
-from popzoo.data.columns import column_key, numbers, refuse
+from popzoo.data.columns import numbers, refuse
 from popzoo.data.gis import systems
 from popzoo.inference.errors import ModelError, warn
 
 if TYPE_CHECKING:
     from pyproj import CRS
-
-_DEGREE_NAMES = {"lon", "long", "lng", "longitude", "lat", "latitude"}
 
 
 class Projection:
@@ -77,17 +75,6 @@ def source_system(
             "degrees. A finished fit takes it without a refit: fit.with_crs(...)."
         )
     return own
-
-
-def looks_like_degrees(points: np.ndarray, x: Hashable, y: Hashable) -> bool:
-    """Guess from the columns' names, or from values in range that do not start from zero."""
-    if (np.abs(points) > (360, 90)).any():
-        return False
-    if any(column_key(name).removeprefix("decimal") in _DEGREE_NAMES for name in (x, y)):
-        return True
-    low, high = points.min(axis=0), points.max(axis=0)
-    slack = 0.25 * (high - low)
-    return bool(np.any((low - slack > 0) | (high + slack < 0)) and np.any(points % 1))
 
 
 def _degrees(table: pd.DataFrame, x: Hashable, y: Hashable) -> np.ndarray:

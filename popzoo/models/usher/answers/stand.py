@@ -12,7 +12,7 @@ import xarray as xr
 
 from popzoo.inference.errors import ModelError, check_choice, check_probability, check_whole, warn
 from popzoo.inference.forecast import Forecast
-from popzoo.inference.results.fit import DEFAULT_YEARS, MAX_FORECAST_YEARS, steps_until
+from popzoo.inference.results.fit import MAX_FORECAST_YEARS, horizon
 from popzoo.inference.seeds import generator
 from popzoo.models.usher.answers import figures
 from popzoo.models.usher.answers.equilibrium import Equilibrium, bifurcation, with_totals
@@ -150,7 +150,7 @@ class Answers(LinearAnswers):
 
     def forecast(
         self,
-        years: int = DEFAULT_YEARS,
+        years: int | None = None,
         *,
         until: int | None = None,
         seed: int | None = None,
@@ -192,9 +192,9 @@ class Answers(LinearAnswers):
                     "until= needs the year of the last census and the length of a step, and these "
                     "rates lack one. Use years=."
                 )
-            years = steps_until(years, until, starting_stand(self._setting, start, plot, area).year)
+            years = horizon(years, until, starting_stand(self._setting, start, plot, area).year)
         return self._forecast(
-            years,
+            15 if years is None else years,
             seed,
             Scenario(
                 logging=logging, uncertainty=uncertainty, start=start, plot=plot, area=area, per=per

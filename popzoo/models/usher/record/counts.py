@@ -7,7 +7,6 @@ import pandas as pd
 
 from popzoo.data import DataError
 from popzoo.data.columns import find_column, labels, match_column, numbers, place, refuse, years
-from popzoo.data.released import as_released
 from popzoo.inference.errors import ModelError, check_choice
 from popzoo.models.usher.record.times import are_numbers
 from popzoo.models.usher.terms.rates import Setting
@@ -276,11 +275,11 @@ def _periods(table: pd.DataFrame, step: float | None) -> tuple[np.ndarray, pd.Da
     )
     for name in ("year", "period"):
         if (column := match_column(table, name)) is not None:
-            plain = table[column].dtype.kind == "f" or name == "period" or as_released()
+            plain = table[column].dtype.kind == "f" or name == "period"
             keys[name] = numbers(table, name) if plain else years(table, name).astype(float)
     # Censuses 1, 2, 3 are not years, unless a step of one year makes them so.
     unsaid = match_column(table, "interval") is None and "period" not in keys and step != 1
-    if "year" in keys and unsaid and not as_released() and are_numbers(keys["year"].to_numpy()):
+    if "year" in keys and unsaid and are_numbers(keys["year"].to_numpy()):
         keys = keys.rename(columns={"year": "period"})
     groups = keys.groupby(list(keys))
     return groups.ngroup().to_numpy(), groups.size().index.to_frame(index=False)

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from popzoo.data import calendar
-from popzoo.data.columns import numbers, read_years, warn_of_stray_year
+from popzoo.data.columns import numbers, read_years, refuse_stray_year
 
 _DATED = ("date", "month", "part")
 _FEW_ROWS = 0.01
@@ -34,7 +34,7 @@ def read_when(
         year = cells.to_numpy(np.int64)
         if year.min() >= 1800 and year.max() <= 2200:  # the usual case, at speed
             if np.bincount(year - year.min())[[0, -1]].min() < max(_FEW_ROWS * len(year), 2):
-                warn_of_stray_year(table, column, year)
+                refuse_stray_year(table, column, year)
             return When(year)
     if pd.api.types.is_float_dtype(cells) and (cells % 1 > 0).any():
         time = numbers(table, column)

@@ -17,9 +17,8 @@ from popzoo.data.columns import (
     numbers,
     place,
     refuse,
-    warn_of_twins,
 )
-from popzoo.data.slips import warn_of_code
+from popzoo.data.slips import refuse_code
 from popzoo.inference.errors import ModelError, check_choice
 from popzoo.models.usher.record.times import When, are_numbers, read_when, years_in_names
 
@@ -223,15 +222,13 @@ def _within(
 ) -> tuple[pd.Series, np.ndarray]:
     """Return a column of names, and codes that tell apart the same name in two groups."""
     if blank:
-        names, distinct = pd.factorize(table[column], use_na_sentinel=False)
+        names, _ = pd.factorize(table[column], use_na_sentinel=False)
     else:
-        names, distinct = _factorize(table, column)
+        names, _ = _factorize(table, column)
     home = np.empty(names.max() + 1, group.dtype)
     home[names] = group
     # Tags often start again from 1 on each plot.
     unique = np.array_equal(home[names], group)
-    if distinct.dtype.kind not in "iuf":
-        warn_of_twins(column, _alike(distinct))
     return table[column], names if unique else _codes(group * len(home) + names)[0]
 
 
@@ -249,8 +246,6 @@ def _plots(table: pd.DataFrame, plot: str | None) -> tuple[np.ndarray, np.ndarra
     if column is None:
         return np.zeros(len(table), np.int64), np.array([1])
     code, values = _factorize(table, column, sort=True)
-    if values.dtype.kind not in "iuf":
-        warn_of_twins(column, values)
     return code, np.asarray(values)
 
 
@@ -330,7 +325,7 @@ def _measures(
     negative = (sizes < 0) & ((status == ALIVE) | (alive is None))
     refuse(table, column, negative, "Leave the cell empty if the tree was not measured.")
     sizes = np.where(measured, sizes, np.nan)
-    warn_of_code(column, sizes, partial(place, table))
+    refuse_code(column, sizes, partial(place, table))
     return sizes, status
 
 

@@ -9,11 +9,10 @@ import numpy as np
 import pandas as pd
 
 from popzoo.inference.errors import ModelError, check_choice
-from popzoo.inference.results.fit import DEFAULT_YEARS, Fit
+from popzoo.inference.results.fit import Fit, horizon
 from popzoo.inference.seeds import generator
 from popzoo.inference.summary import wants_medians
 from popzoo.models.viability.answers import decisions, iucn
-from popzoo.models.viability.answers.horizon import FIFTY_YEARS, horizon
 from popzoo.models.viability.answers.policies import Harvest
 from popzoo.models.viability.answers.projection import Braking, Projection, Scenario, Table
 
@@ -115,7 +114,7 @@ class PVAFit(Fit):
 
     def forecast(
         self,
-        years: int = DEFAULT_YEARS,
+        years: int | None = None,
         *,
         until: int | None = None,
         seed: int | None = None,
@@ -164,7 +163,7 @@ class PVAFit(Fit):
         self,
         quotas: Iterable[Harvest] | Mapping[str, Harvest],
         target: tuple[float, float],
-        years: int = DEFAULT_YEARS,
+        years: int | None = None,
         *,
         until: int | None = None,
         seed: int | None = None,
@@ -198,7 +197,7 @@ class PVAFit(Fit):
         self,
         minimum: float,
         risk: float = 0.1,
-        years: int = DEFAULT_YEARS,
+        years: int | None = None,
         *,
         until: int | None = None,
         kind: str = "quota",
@@ -235,7 +234,7 @@ class PVAFit(Fit):
     def extinction_curve(
         self,
         threshold: float,
-        years: int = FIFTY_YEARS,
+        years: int | None = None,
         *,
         until: int | None = None,
         seed: int | None = None,
@@ -260,7 +259,8 @@ class PVAFit(Fit):
         """
         from popzoo.models.viability.answers.diffusion import Diffusion
 
-        years, record = horizon(years, until, self.spec._record.series.year[-1]), self.spec._record
+        record = self.spec._record
+        years = horizon(years, until, record.series.year[-1], default=50)
         table = self.forecast(years, seed=seed, **scenario).extinction_curve(threshold)
         counts = record.scaled_counts(scenario.get("site"))
         table["diffusion"] = float("nan")
@@ -362,7 +362,7 @@ class PVAFit(Fit):
         return draws["site_abundance"].isel(site=position, drop=True)
 
     def _to_decide(
-        self, years: int, until: int | None, seed: int | None, scenario: Scenario
+        self, years: int | None, until: int | None, seed: int | None, scenario: Scenario
     ) -> Projection:
         """Return the projection in which the harvest is varied."""
         years, record = self._steps(years, until), self.spec._record

@@ -7,8 +7,7 @@ import pandas as pd
 from scipy import special
 
 from popzoo.data import columns
-from popzoo.data.released import as_released
-from popzoo.inference.errors import warn
+from popzoo.data.oddities import oddity
 from popzoo.models.viability.record.options import Options
 
 _NAMED_CV = re.compile(r"(?i)(?<![a-z])(cv|coef\w*.?(of.?)?var\w*)(?![a-z])")
@@ -40,25 +39,27 @@ def log_errors(table: pd.DataFrame, counts: np.ndarray, options: Options) -> np.
         name = getattr(options, keyword)
         given = positive(name)
         relative = given / counts if keyword == "se" else given
-        if not as_released():
-            _doubt(keyword, str(name), given[counted], relative[counted])
+        _check_unit(keyword, str(name), given[counted], relative[counted])
         errors = np.sqrt(np.log1p(relative**2))
     # A zero has no relative error of its own, and is no better known than any other value.
     return np.where(counts == 0, np.nanmax(errors), errors)
 
 
-def _doubt(keyword: str, name: str, given: np.ndarray, relative: np.ndarray) -> None:
-    """Warn of errors that seem to be in another unit."""
+def _check_unit(keyword: str, name: str, given: np.ndarray, relative: np.ndarray) -> None:
+    """Refuse errors that seem to be in another unit."""
     typical = np.median(relative)
     if keyword == "cv" and typical > 3:
-        warn(
+        oddity(
+            "units",
             f"cv={name!r} is typically {typical:.3g}, an error of {typical:.0%}. If these are "
-            "percentages, divide them by 100; if they are in the count's unit, give se=."
+            "percentages, divide them by 100; if they are in the count's unit, give se=.",
         )
-    tiny = (typical < 0.02 and given.max() <= 1.5) or (typical < 0.005 and given.max() <= 100)
+    # No survey is this precise, unless the errors are shares or percentages.
+    tiny = (typical < 0.005 and given.max() <= 1.5) or (typical < 0.002 and given.max() <= 100)
     if keyword == "se" and (tiny or _NAMED_CV.search(name)):
-        warn(
+        oddity(
+            "units",
             f"se={name!r} looks like a coefficient of variation. As a standard error, in the "
             f"count's unit, it is typically {100 * typical:.2g}% of the count. If it is a share "
-            f"of the count, give cv={name!r} instead."
+            f"of the count, give cv={name!r} instead.",
         )

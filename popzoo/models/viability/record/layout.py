@@ -10,7 +10,9 @@ import pandas as pd
 
 from popzoo.data import DataError, calendar, columns
 from popzoo.data.columns import Years
-from popzoo.data.layouts.years import dated_columns, row_names, warn_of_lost_years
+from popzoo.data.layouts.years import dated_columns, refuse_lost_years, row_names
+from popzoo.data.names import near_twins
+from popzoo.data.oddities import oddity
 from popzoo.inference.errors import ModelError
 from popzoo.models.viability.record.options import Options
 from popzoo.models.viability.record.series import MIN_COUNTS
@@ -97,7 +99,10 @@ def _series_as_columns(
     if year in wanted:
         raise ModelError(f"{options.parts}= lists {year!r}, which holds the years. Leave it out.")
     names = [str(column) for column in wanted]
-    columns.warn_of_twins(f"{options.parts}=", names)
+    for twins in near_twins(names):
+        if table[wanted].notna().iloc[:, [*map(names.index, twins)]].sum(axis=1).max() < 2:
+            message = f"The columns {twins[0]!r} and {twins[1]!r} seem to be one. Join them."
+            oddity("names", message, "If they are two")
     row, part = np.indices((len(table), len(wanted))).reshape(2, -1)
     column = table.columns.get_indexer(pd.Index(wanted, dtype=object))[part]
     return Layout(reading.year[row], part, row, column, names, reading)
@@ -112,7 +117,7 @@ def _years_as_columns(
             f"The columns {', '.join(map(repr, dated[:4]))} and so on cannot all be read as "
             "years. Spell them alike, and remove any that hold no counts."
         )
-    warn_of_lost_years(table, dated)
+    refuse_lost_years(table, dated)
     header = "The header"
     reading = columns.read_years(pd.DataFrame({header: dated}), header)
     if (twice := pd.Series(reading.year).duplicated(keep=False).to_numpy()).any():

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import re
+from collections.abc import Hashable
 from functools import partial
 
 import numpy as np
@@ -10,12 +11,13 @@ import pandas as pd
 from scipy import special
 
 from popzoo.data import DataError, columns, slips
-from popzoo.data.cautions import caution
-from popzoo.data.released import as_released
-from popzoo.inference.errors import warn
+from popzoo.data.layouts.years import row_names
+from popzoo.data.names import named_in
+from popzoo.data.oddities import is_real, mended, note, oddity
+from popzoo.data.twins import one_spelling
 from popzoo.models.viability.record.errors import log_errors
 from popzoo.models.viability.record.layout import Layout, read_layout
-from popzoo.models.viability.record.options import Options
+from popzoo.models.viability.record.options import Options, Parts, check_options
 from popzoo.models.viability.record.series import MIN_COUNTS, Series
 from popzoo.models.viability.terms.dynamics import CONTINUOUS
 
@@ -30,6 +32,57 @@ _SLIP = 0.3
 _MARGIN = re.compile(r"(?i)\W*((grand.?)?totals?|totaux|sum|somme|all(.?sites)?|mean|average)\W*")
 
 
+def checked(table: pd.DataFrame, options: Options) -> pd.DataFrame:
+    """Return the table with one spelling of each name, and without a series that is the total."""
+    check_options(options)
+    given = options.site if options.index is None else options.index
+    used, series = named_in(table, *vars(options).values()), None
+    if isinstance(given, str):
+        column, year = (columns.match_column(table, name) for name in (given, options.year))
+        if column is not None:
+            at_once = np.zeros(len(table)) if year is None else table[year].to_numpy()
+            table = one_spelling(table, [column], at_once)
+            series = pd.factorize(table[column])[0] if options.index else None
+    for column in named_in(table, options.covariates or ""):
+        table = one_spelling(table, [column])
+    slips.refuse_mixed(table, used, "pz.fit_groups(by={})", series)
+    return _without_total(table, options, given) if given else table
+
+
+def used_columns(table: pd.DataFrame, options: Options) -> list[Hashable]:
+    """Return the columns that the model reads, and None if the index may name the series."""
+    given, layout = options.site or options.index, read_layout(table, options)
+    named = [options.year, options.harvest, options.releases, options.se, options.cv]
+    named += [*(options.interval or ()), given if isinstance(given, str) else None]
+    found = [columns.match_column(table, name) for name in named if name is not None]
+    found += [*table.columns[np.unique(layout.column)], *named_in(table, options.covariates or "")]
+    if given is True and found[0] is None:  # a row for each series
+        return [*found[1:], row_names(table, found).name]
+    return [name for name in found if name is not None]
+
+
+def _without_total(table: pd.DataFrame, options: Options, given: Parts) -> pd.DataFrame:
+    layout = read_layout(table, options)
+    counts = np.nan_to_num(_counts(table, layout))
+    total = slips.total_site(layout.part, layout.year - layout.year.min(), counts)
+    if total is not None and not isinstance(given, list) and not is_real("total"):
+        rows, cells = np.unique(layout.row[layout.part == total]), layout.part == total
+        if len(rows) == len(table):
+            rest = table.drop(columns=table.columns[layout.column[cells][0]])
+        else:
+            rest = table[~np.isin(np.arange(len(table)), rows)]
+        return mended(rest, f"The total {layout.names[total]} is left out.")
+    for part, name in enumerate(layout.names):
+        if part == total or _MARGIN.fullmatch(name):
+            oddity(
+                "total",
+                f"The {options.parts} {name!r} seems to sum up the others, which would count them "
+                "twice. Leave it out.",
+                "If it is a series of its own",
+            )
+    return table
+
+
 def read_series(table: pd.DataFrame, options: Options) -> tuple[Series, str]:
     """Check the columns. Return the series, and the observation model as given or as chosen."""
     layout = read_layout(table, options)
@@ -38,8 +91,11 @@ def read_series(table: pd.DataFrame, options: Options) -> tuple[Series, str]:
         _check_parts(layout, counts, options.parts)
     if isinstance(options.index, str):  # the fullest sets the unit, whatever the rows' order
         layout = layout.first(int(np.bincount(layout.part, ~np.isnan(counts)).argmax()))
-    if not options.known_error:  # Estimates with errors have already allowed for effort.
-        _check_effort(table, layout, options)
+    # Estimates with errors have already allowed for effort.
+    if not options.known_error and len(layout.row) == len(table):
+        used = named_in(table, *vars(options).values())
+        remedy = "divide the counts by {}, and leave that column out"
+        slips.refuse_effort(table, layout.part, layout.year, counts, used, remedy)
     observation = options.observation or _choose(table, layout, counts, options)
     if observation == "lognormal":
         advice = (
@@ -64,11 +120,14 @@ def read_series(table: pd.DataFrame, options: Options) -> tuple[Series, str]:
         limit = np.where(count > 0, count, np.inf).min(axis=0)
         limit = limit if options.parts == "index" else np.full(shape[1], limit.min())
     taken, added = (_moved(table, options, k, span, row) for k in ("harvest", "releases"))
-    if 0 < np.nanmax(taken, initial=0) < 1 and np.nanmin(count) >= 20 and not as_released():
-        caution(
-            f"{options.harvest} is always under 1, and is taken as a number of individuals. If it "
-            "is a share of the population, multiply it by the count."
-        )
+    for name, moved in ((options.harvest, taken), (options.releases, added)):
+        if 0 < np.nanmax(moved, initial=0) < 1 and np.nanmedian(count) >= 20:
+            oddity(
+                "share",
+                f"{name} is always under 1, so it seems to be a share of the population. Multiply "
+                "it by the count.",
+                "If it is in the count's unit",
+            )
     errors, column = grid(log_errors(table, counts, options)), grid(layout.column, -1)
     if observation == "rounded":
         errors = errors + _SLIP / np.maximum(np.nanmedian(count, axis=0), 1)
@@ -119,12 +178,18 @@ def _counts(table: pd.DataFrame, layout: Layout) -> np.ndarray:
             f"{what} is zero in every year, so there is no population to model. Check the column."
         )
     name = what if used.size == 1 else "a count"
-    slips.warn_of_code(name, counts, lambda cell: columns.place(table, layout.row[cell]))
+    made = ~np.isnan(counts)
+
+    def where(k: int) -> str:
+        return columns.place(table, layout.row[made][k])
+
+    slips.refuse_code(name, counts[made], where, counts=True)
+    slips.refuse_empty_year(layout.year[made], counts[made], where)
     return counts
 
 
 def _check_parts(layout: Layout, counts: np.ndarray, keyword: str) -> None:
-    """Refuse a lone series, an empty one, and a total that would be counted twice."""
+    """Refuse a lone series or an empty one."""
     names = layout.names
     if len(names) < 2:
         raise DataError(f"{keyword}= finds only {names[0]!r}. For one series, leave it out.")
@@ -135,20 +200,6 @@ def _check_parts(layout: Layout, counts: np.ndarray, keyword: str) -> None:
         if not np.any(own > 0 if keyword == "index" else own >= 0):
             lacks = "value above zero" if keyword == "index" else "count"
             raise DataError(f"The {keyword} {name!r} has no {lacks}. Leave it out.")
-        others = (np.nansum(wide, axis=1) - own)[own > 0]
-        adds_up = len(names) > 2 and others.size > 3 and np.allclose(others, own[own > 0])
-        if adds_up or _MARGIN.fullmatch(name):
-            raise DataError(
-                f"The {keyword} {name!r} seems to sum up the others, which would count them "
-                "twice. Leave it out, or rename it if it is a series of its own."
-            )
-
-
-def _check_effort(table: pd.DataFrame, layout: Layout, options: Options) -> None:
-    if len(layout.row) == len(table):  # a long table
-        named = f"{options.count} {options.harvest} {options.releases} {options.covariates}"
-        used = [c for c in table.columns if columns.column_key(c) in columns.column_key(named)]
-        slips.warn_of_effort(table, layout.year, used, "divide them by {!r}")
 
 
 def _choose(table: pd.DataFrame, layout: Layout, counts: np.ndarray, options: Options) -> str:
@@ -165,17 +216,14 @@ def _choose(table: pd.DataFrame, layout: Layout, counts: np.ndarray, options: Op
     decimals, values = np.bincount(groups, decimal), np.bincount(groups, counts > 0)
     if np.any(decimals > np.maximum(1, _STRAY * values)) or np.all(decimal[counts > 0]):
         return continuous
-    try:
+    # The flexible form is run over whole archives, where a mean of two counts is common.
+    if options.growth != "flexible":
         advice = (
             "The other values are whole numbers, so correct this one; or for estimates, densities "
             f"or indices give observation={continuous!r}."
         )
         _refuse(table, layout, decimal, advice)
-    except DataError as error:
-        # The flexible form is run over whole archives, where a mean of two counts is common.
-        if options.growth != "flexible":
-            raise
-        warn(f"{error} Meanwhile the series is taken as an index.")
+    note("Some values are not whole numbers, so the series is read as an index.")
     return continuous
 
 
@@ -202,7 +250,7 @@ def _moved(
     other = "releases" if keyword == "harvest" else "harvest"
     advice = f"{what} cannot be negative; write 0 if nothing was {done}, and see {other}=."
     columns.refuse(table, column, values < 0, advice)
-    slips.warn_of_code(column, values, partial(columns.place, table))
+    slips.refuse_code(column, values, partial(columns.place, table))
 
     def refuse(bad: np.ndarray, advice: str) -> None:
         columns.refuse(table, column, np.isin(np.arange(len(table)), row[bad]), advice)

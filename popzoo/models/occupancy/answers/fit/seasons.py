@@ -10,7 +10,6 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from popzoo.inference.forecast import Forecast
-from popzoo.inference.results.fit import DEFAULT_YEARS
 from popzoo.models.occupancy.answers import horizon, report
 from popzoo.models.occupancy.answers.fit.base import OccupancyFit
 from popzoo.models.occupancy.answers.intervals import COLUMNS, log, logit
@@ -72,7 +71,7 @@ class DynamicOccupancyFit(OccupancyFit):
 
     def forecast(
         self,
-        years: int = DEFAULT_YEARS,
+        years: int | None = None,
         *,
         until: int | None = None,
         seasons: int | None = None,
@@ -84,12 +83,12 @@ class DynamicOccupancyFit(OccupancyFit):
         Parameters
         ----------
         years : int, default 15
-            How many seasons past the data, at most 1,000. It warns where a season is not a year.
+            How many years past the data. Seasons that are only numbered count as years.
         until : int, optional
             The calendar year to reach, in place of `years`.
         seasons : int, optional
-            How many seasons past the data, in place of `years`. With this or `until`, the
-            forecast is labelled by the calendar wherever the seasons' labels tell it.
+            How many seasons past the data, in place of `years`. The forecast is labelled by the
+            calendar wherever the seasons' labels tell it.
         seed : int, optional
             By default the fit's own, so that scenarios share their random numbers.
         **covariates : float, str or sequence
@@ -98,9 +97,7 @@ class DynamicOccupancyFit(OccupancyFit):
         """
         steps = horizon.steps(self._record, years, until, seasons)
         forecast = super().forecast(steps, until=None, seed=seed, **covariates)
-        return (
-            forecast if until is None and seasons is None else horizon.dated(self._record, forecast)
-        )
+        return horizon.dated(self._record, forecast)
 
     def plot(self, ax: Axes | None = None) -> Figure:
         """Draw projected, smoothed and naive occupancy by season, and return the figure."""

@@ -1,0 +1,100 @@
+"""What a table of counts means where the keywords do not say: names, totals, effort, degrees."""
+
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+
+from popzoo.data import slips
+from popzoo.data.columns import column_key, match_column, read_years
+from popzoo.data.errors import DataError
+from popzoo.data.names import named_in
+from popzoo.data.oddities import is_real, mended, oddity
+from popzoo.data.twins import one_spelling
+from popzoo.models.spatial.record import columns
+from popzoo.models.spatial.record.options import Options
+from popzoo.models.spatial.terms.layout import Layout
+
+_EAST, _NORTH = ("lon", "long", "lng", "longitude"), ("lat", "latitude")
+
+
+def spelt(table: pd.DataFrame, options: Options) -> pd.DataFrame:
+    """Return the table with one spelling of each site, and of each level of a covariate."""
+    site = match_column(table, options.site)
+    for column in named_in(table, options.capacity, options.slope, options.detection):
+        table = table if column == site else one_spelling(table, [column])
+    if site is None or table[site].dtype.kind != "O":
+        return table
+    year = _years(table, options)
+    # A row without a result is on an occasion of its own.
+    return one_spelling(table, [site], np.where(year > 0, year, -np.arange(len(table))))
+
+
+def _years(table: pd.DataFrame, options: Options) -> np.ndarray:
+    """Count each row's year from 1, or give 0 where it has no result or no year."""
+    year, response = (columns.find(options, table, key) for key in ("year", "response"))
+    found, dated = np.zeros(len(table), int), table[[year, response]].notna().all(axis=1).to_numpy()
+    if dated.any():
+        found[dated] = pd.factorize(read_years(table[dated], year).year)[0] + 1
+    return found
+
+
+def without_total(table: pd.DataFrame, options: Options) -> pd.DataFrame:
+    """Leave out a site that is the sum of all the others."""
+    if not columns.has(options, table, "site") or not len(table):
+        return table
+    site, names = pd.factorize(table[columns.find(options, table, "site")], use_na_sentinel=False)
+    response = np.nan_to_num(columns.response(options, table))
+    total = slips.total_site(site, _years(table, options), response)
+    if total is None or is_real("total"):
+        return table
+    return mended(table[site != total], f"The total {names[total]} is left out.")
+
+
+def with_effort(table: pd.DataFrame, options: Options) -> Options:
+    """Take a column called effort for that of counts, unless a formula names it."""
+    if options.effort or not options.effort_is_open or options.family not in ("poisson", "negbin"):
+        return options
+    column = match_column(table, "effort")
+    if column is None or column in named_in(
+        table, options.capacity, options.slope, options.detection
+    ):
+        return options
+    # Words such as "high" are no effort, but one mistyped number must not hide the others.
+    cells = table[column].dropna()
+    are_numbers = len(cells) and pd.to_numeric(cells, errors="coerce").notna().mean() > 0.5
+    return replace(options, effort=str(column)) if are_numbers else options
+
+
+def with_degrees(table: pd.DataFrame, options: Options, grid: Layout | None) -> Options:
+    """Settle whether the coordinates are longitude and latitude, and refuse them if swapped."""
+    if options.x is None:
+        return options
+    axes = [columns.find(options, table, axis) for axis in "xy"]
+    east, north = (column_key(axis).removeprefix("decimal").split("_")[0] for axis in axes)
+    if options.lonlat is None and options.crs is None:
+        points = table[axes].apply(pd.to_numeric, errors="coerce").dropna().to_numpy(float)
+        in_range = len(points) and (np.abs(points) <= 360).all()
+        named = bool({east, north} & {*_EAST, *_NORTH})
+        lonlat = bool(in_range and named and grid is None)
+        if in_range and not lonlat and (named or _seem_degrees(points)) and not is_real("place"):
+            raise DataError(
+                f"{axes[0]} and {axes[1]} look like longitude and latitude, whose degrees differ "
+                "in length. Give lonlat=True to project them, or lonlat=False if they are planar."
+            )
+        options = replace(options, lonlat=lonlat)
+    on_earth = options.lonlat or options.crs
+    if on_earth and (east in (*_NORTH, "northing") or north in (*_EAST, "easting")):
+        oddity(
+            "place",
+            f"x={axes[0]!r} and y={axes[1]!r} seem to be swapped: x runs east, as longitude does, "
+            "and y north, as latitude does. Exchange them.",
+        )
+    return options
+
+
+def _seem_degrees(points: np.ndarray) -> bool:
+    """Guess from fractions that are in range, and do not start from zero as a plan's would."""
+    low, high = points.min(axis=0), points.max(axis=0)
+    away = np.abs(low + high) / 2 > 1.5 * (high - low)
+    return bool(np.abs(points[:, 1]).max() <= 90 and away.any() and np.any(points % 1))
