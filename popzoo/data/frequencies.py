@@ -18,7 +18,7 @@ _LIKELY = re.compile(r"frequency|fréquence|count|n|sites|weight")
 
 
 def with_frequencies(
-    table: pd.DataFrame, used: Collection[Hashable], has_names: bool
+    table: pd.DataFrame, used: Collection[Hashable], site: Hashable
 ) -> pd.DataFrame:
     """Give each site a row, where a column that the model does not use says how many there are."""
     for name in (name for name in table.columns if name not in used):
@@ -28,14 +28,14 @@ def with_frequencies(
         times, rest = cells.to_numpy(float, na_value=np.nan), table.drop(columns=name)
         if (times == 1).all() or (times % 1 > 0).any():
             continue
-        results = rest.drop(columns=list(used[:1] if has_names else ()))
+        results = rest if site is None else rest.drop(columns=site)
         counted = not results.astype(str).duplicated().any()
         if not (_SURE.fullmatch(key) or counted):
             continue
         # A covariate with a value of its own in each row also makes all the rows differ.
         is_clear = _SURE.fullmatch(key) or (rest.nunique() < len(rest)).sum() >= rest.shape[1] - 1
         unusable = ~(times >= 0)
-        if has_names or unusable.any() or not is_clear:
+        if site is not None or unusable.any() or not is_clear:
             row = int(np.argmax(unusable if unusable.any() else times != 1))
             oddity(
                 "columns",

@@ -214,7 +214,8 @@ def _codes(cells: pd.Series) -> np.ndarray:
 def refuse_repeated_table(table: pd.DataFrame) -> None:
     """Refuse a table without sites' names whose second half is its first."""
     half, odd = divmod(len(table), 2)
-    if odd or half < 10 or not np.array_equal(*(np.split(_codes(table.iloc[:, 0]), 2))):
+    first = _codes(table.iloc[:, 0])
+    if odd or half < 10 or (first[:half] != first[half:]).any():
         return
     rows = pd.DataFrame({k: _codes(c) for k, (_, c) in enumerate(table.items())})
     kind = rows.groupby(list(rows)).ngroup().to_numpy()

@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
+from popzoo.data.oddities import judging
 from popzoo.inference.checks.predictive import prior_predictive
 from popzoo.inference.errors import ModelError, check_whole
 from popzoo.inference.protocol import Specification
@@ -233,6 +234,7 @@ class _Reobserved(Specification):
         return self._spec.derive(draws)
 
 
+@judging(trusting=True)  # a simulated table has no slips
 def _specify(spec: Specification, analysis: Analysis, table: pd.DataFrame) -> Specification:
     """Return the model to fit. Default priors adapt to the data, and here they must not."""
     if not hasattr(spec, "simulate") and not (analysis._options or analysis._model):

@@ -12,6 +12,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
+from popzoo.data.oddities import judging
 from popzoo.inference.errors import ModelError, check_choice, check_probability, check_whole
 from popzoo.inference.protocol import Specification
 from popzoo.studies import outcomes, runner, truth
@@ -183,6 +184,12 @@ class Study:
         extra = {"params": params} if "params" in inspect.signature(self._model).parameters else {}
         return check_specification(self._model(table, **extra), "model")
 
+    @judging(trusting=True)  # a simulated table has no slips
+    def _analysed(
+        self, analysis: Analysis, table: pd.DataFrame, params: dict[str, Any]
+    ) -> Specification:
+        return analysis._specify(table, partial(self._specify, params=params))
+
     def _template(self, name: str, params: dict[str, Any], seed: int) -> Any:
         design = self._designs[name]
         if isinstance(design, SurveyDesign):
@@ -213,7 +220,7 @@ class Study:
             derived[case] = {name: float(f(params)) for name, f in self._derived.items()}
             for name, analysis in self._analyses.items():
                 if name not in analyses:
-                    fitted = analysis._specify(table, partial(self._specify, params=params))
+                    fitted = self._analysed(analysis, table, params)
                     analyses[name] = analysis._describe() | identify(fitted)
                     names |= set(fitted.parameters or [None])
         if None not in names:  # a user's own model need not list its parameters
@@ -260,7 +267,7 @@ class _Job:
             outcome["warnings"] = simulation["warnings"]
             with outcomes.attempt(outcome):
                 if (same := analysis._fit_key()) not in fits:
-                    spec = analysis._specify(table, partial(study._specify, params=params))
+                    spec = study._analysed(analysis, table, params)
                     fits[same] = analysis._fit(spec, subseed(self.seed, "fit", record["replicate"]))
                 fit = fits[same]
                 rows = analysis._table(fit, study._level, study._parameters)

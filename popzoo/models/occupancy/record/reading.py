@@ -234,7 +234,7 @@ def checked(
     elif table[site].dtype.kind == "O":
         at_once = table.groupby(occasion, dropna=False).ngroup() if occasion else [0] * len(table)
         table = one_spelling(table, [site], np.asarray(at_once))
-    return with_frequencies(table, used, has_names=site is not None)
+    return with_frequencies(table, used, site)
 
 
 def _survey(
