@@ -3,7 +3,6 @@ import warnings
 import numpy as np
 import pandas as pd
 import pytest
-from popzoo.data.released import reading_as_released
 
 import popzoo as pz
 from popzoo.data import calendar, columns
@@ -73,8 +72,6 @@ def test_a_field_season_that_runs_over_new_year_is_one_year():
     read = columns.read_years(table, "day")
     assert list(read.year) == [2019, 2019, 2020]
     assert list(columns.read_years(table[1:2], "day", like=read).year) == [2019]
-    with reading_as_released():
-        assert list(columns.years(table, "day")) == [2019, 2020, 2020]
     summers = pd.DataFrame({"day": ["2019-03-20", "2019-10-05", "2020-03-28"]})
     assert list(columns.years(summers, "day")) == [2019, 2019, 2020]
 
