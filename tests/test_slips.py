@@ -1,5 +1,6 @@
-"""What a table holds by mistake is named, in every family, and a clean one draws no warning."""
+"""A slip in a table is mended or refused in every family, and a clean table draws nothing."""
 
+import html
 import warnings
 
 import numpy as np
@@ -37,28 +38,13 @@ def series(seed=3, years=25, size=300, noise=0.1, error=0.1):
     )
 
 
-def census(factor=1):
-    rng = np.random.default_rng(4)
-    size = 10 + rng.exponential(12, 400)
-    sizes = np.r_[size, factor * (size + rng.uniform(0, 3, 400))]
-    return pd.DataFrame(
-        {"tree": np.tile(range(400), 2), "year": np.repeat([2010, 2015], 400), "diameter": sizes}
-    )
-
-
 def with_value(table, column, value, rows=(7,)):
     return table.assign(**{column: table[column].mask(table.index.isin(rows), value)})
 
 
-def said(call):
-    with warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always")
-        result = call()
-    return result, " ".join(str(one.message) for one in caught)
-
-
 def checks(spec):
-    fit, _ = said(lambda: pz.fit(spec, "mle", progress=False))
+    with warnings.catch_warnings(action="ignore"):
+        fit = pz.fit(spec, "mle", progress=False)
     return {finding.check: finding.failure for finding in fit.diagnose()}
 
 
@@ -92,38 +78,52 @@ def test_long_tailed_counts_seldom_pass_for_a_code():
 
 
 CODED = {
-    "a scheme's count": lambda v: pz.Monitoring(with_value(scheme(), "count", v)),
-    "its effort": lambda v: pz.Monitoring(with_value(scheme(), "wind", v), effort="wind"),
-    "its covariate": lambda v: pz.Monitoring(with_value(scheme(), "wind", v), detection="~ wind"),
-    "a yearly count": lambda v: pz.PVA(with_value(series(), "count", v)),
-    "a harvest": lambda v: pz.PVA(with_value(series().assign(n=4), "n", v), harvest="n"),
-    "a visit's count": lambda v: pz.NMixture(with_value(surveys(True), "y", v)),
-    "its wind": lambda v: pz.Occupancy(with_value(surveys(), "wind", v), detection="~ wind"),
-    "a diameter": lambda v: pz.transitions(
-        with_value(census(), "diameter", v, [407]), bounds=[10, 20, 30]
-    ),
+    "a scheme's count": (pz.Monitoring, scheme(), "count", {}),
+    "its effort": (pz.Monitoring, scheme(), "wind", {"effort": "wind"}),
+    "its covariate": (pz.Monitoring, scheme(), "wind", {"detection": "~ wind"}),
+    "a yearly count": (pz.PVA, series(size=40), "count", {}),
+    "a harvest": (pz.PVA, series().assign(n=4), "n", {"harvest": "n"}),
+    "a visit's count": (pz.NMixture, surveys(True), "y", {}),
+    "its wind": (pz.Occupancy, surveys(), "wind", {"detection": "~ wind"}),
 }
 
 
 @pytest.mark.parametrize("case", CODED)
-def test_a_code_is_named_wherever_it_stands(case):
-    assert "missing=[999]" in said(lambda: CODED[case](999))[1]
-    assert "code" not in said(lambda: CODED[case](14))[1]
+def test_a_code_is_refused_wherever_it_stands(case):
+    family, table, column, options = CODED[case]
+    family(with_value(table, column, 14), **options)
+    with pytest.raises(pz.DataError, match=r"(row 7|visit 2): .*missing=\[999\].*accept=\"code\""):
+        family(coded := with_value(table, column, 999), **options)
+    assert family(coded, accept="code", **options).data[column].max() == 999
 
 
-def test_a_code_in_a_map_is_named():
+def test_a_code_among_large_counts_is_told_by_how_often_it_recurs():
+    table = scheme().assign(count=np.random.default_rng(1).lognormal(6, 1, 480).round())
+    pz.Monitoring(with_value(table, "count", 999))
+    with pytest.raises(pz.DataError, match="count is 999.*12 rows"):
+        pz.Monitoring(with_value(table, "count", 999, range(0, 480, 40)))
+
+
+def test_a_code_in_a_map_is_refused():
     fit = pz.fit(pz.Occupancy(surveys(), detection="~ wind"), "mle", progress=False)
     fit.predict("detection", {"wind": [0, 9, 20]})
-    with pytest.warns(UserWarning, match="wind is -9999"):
+    with pytest.raises(pz.DataError, match="wind is -9999"):
         fit.predict("detection", {"wind": [0, -9999, 20]})
 
 
-def test_a_code_stays_with_the_fit_and_the_remedy_removes_it(tmp_path):
+def test_a_code_is_named_by_its_line_and_the_remedy_removes_it(tmp_path):
     with_value(scheme(), "count", 999).to_csv(path := tmp_path / "counts.csv", index=False)
-    spec, words = said(lambda: pz.Monitoring(path))
-    assert "counts.csv, line 9" in words
-    assert "table" in checks(spec)
+    with pytest.raises(pz.DataError, match="counts.csv, line 9"):
+        pz.Monitoring(path)
     assert pz.Monitoring(pz.read(path, missing=[999])).data["count"].count() == 479
+
+
+def test_one_oddity_is_accepted_and_no_other():
+    table = with_value(scheme(), "count", 999)
+    with pytest.raises(pz.DataError, match="listed twice"):
+        pz.Monitoring(pd.concat([table, table], ignore_index=True), accept="code")
+    with pytest.raises(pz.DataError, match="accept= takes one or more of"):
+        pz.Monitoring(table, accept="everything")
 
 
 # Zeros that were left out
@@ -153,18 +153,22 @@ def test_sites_that_found_nothing_were_left_out():
     assert checks(pz.Occupancy(found))["zeros"] is False  # it may truly be everywhere
 
 
-def test_zeros_before_a_site_joined():
+def test_a_sites_run_of_zeros_is_data():
     table = scheme().assign(count=np.random.default_rng(1).poisson(12, 480))
     early = (table["site"] < 20) & (table["year"] < 2012 + table["site"] % 4)
-    pz.Monitoring(table.assign(count=table["count"].mask(early)))
-    with pytest.warns(UserWarning, match="At 20 sites .* years of 0"):
-        pz.Monitoring(table.assign(count=table["count"].mask(early, 0)))
+    spec = pz.Monitoring(table.assign(count=table["count"].mask(early, 0)))
+    assert (spec.data["count"] == 0).sum() == early.sum()
 
 
 def test_a_year_of_zeros():
-    table = scheme()
-    with pytest.warns(UserWarning, match="Every result in 2016 is 0"):
+    table, visits = scheme(), pd.concat([surveys().assign(season=2010 + k) for k in range(4)])
+    with pytest.raises(pz.DataError, match="every result in 2016 is 0"):
         pz.Monitoring(table.assign(count=table["count"].mask(table["year"] == 2016, 0)))
+    with pytest.raises(pz.DataError, match="every result in 2007 is 0"):
+        pz.PVA(with_value(series(), "count", 0))
+    with pytest.raises(pz.DataError, match="every result in 2012 is 0"):
+        pz.DynamicOccupancy(visits.assign(y=visits["y"].mask(visits["season"] == 2012, 0)))
+    pz.PVA(with_value(series(size=3), "count", 0))
 
 
 @pytest.mark.parametrize("trend", [-0.8, -0.3, 0.3, 0.8])
@@ -175,119 +179,157 @@ def test_true_zeros_of_a_spreading_a_vanishing_or_a_flocking_species(trend, size
     mean = np.exp(np.minimum(rng.normal(0, 1.5, 300)[site] + trend * (time - 7), 4))
     counts = rng.poisson(rng.gamma(size, mean / size))
     table = pd.DataFrame({"site": site, "year": 2000 + time, "count": counts})
-    assert not said(lambda: pz.Monitoring(table))[1]
+    assert len(pz.Monitoring(table).data) == len(table)
 
 
 # Rows that do not belong together
 
 
+def same_data(spec, clean):
+    for name, values in clean.observed().items():
+        np.testing.assert_array_equal(spec.observed()[name], values)
+
+
 @pytest.mark.parametrize("visits", [1, 2, 3])
 def test_rows_pasted_twice(visits):
     table = scheme(visits)
-    pz.Monitoring(table)
-    with pytest.warns(UserWarning, match="listed twice"):
+    pz.Monitoring(table.drop(columns="wind"))
+    with pytest.raises(pz.DataError, match="listed twice"):
         pz.Monitoring(pd.concat([table, table], ignore_index=True))
+    with pytest.raises(pz.DataError, match="listed twice"):
+        pz.Monitoring(pd.concat([table, table.query("year == 2012")], ignore_index=True))
 
 
-def test_a_total_under_any_name():
-    table = scheme()
+def test_histories_pasted_twice():
+    wide = surveys().pivot(index="site", columns="visit", values="y").add_prefix("y")
+    with pytest.raises(pz.DataError, match="first 150 rows are listed twice"):
+        pz.Occupancy(pd.concat([wide, wide], ignore_index=True))
+
+
+def test_a_total_under_any_name_is_left_out():
+    table = scheme().astype({"site": str})
     total = table.groupby("year", as_index=False)["count"].sum().assign(site="UK")
-    with pytest.warns(UserWarning, match="The site UK is always the sum of all the others"):
-        pz.Monitoring(pd.concat([total, table.astype({"site": str})]))
+    both = pd.concat([table, total], ignore_index=True)
+    same_data(spec := pz.Monitoring(both), pz.Monitoring(table))
+    assert "The total UK is left out" in repr(spec)
+    assert len(pz.Monitoring(both, accept="total").data) == len(both)
+    same_data(pz.PVA(both, site="site"), pz.PVA(table, site="site"))
     wide = surveys(counts=True).pivot(index="site", columns="visit", values="y").add_prefix("y")
-    wide.loc[999] = wide.sum()
-    with pytest.warns(UserWarning, match="The site 999 is always the sum"):
-        pz.NMixture(wide)
+    summed = pd.concat([wide, wide.sum().to_frame(999).T])
+    same_data(pz.NMixture(summed), pz.NMixture(wide))
 
 
-def test_a_row_that_counts_the_sites(tmp_path):
-    wide = scheme().sample(frac=0.8, random_state=1).pivot(index="site", columns="year")["count"]
-    pd.concat([wide, wide.count().to_frame("N sites").T]).to_csv(tmp_path / "a.csv")
-    with pytest.warns(UserWarning, match="summary of the rows above .'N sites'"):
-        assert len(pz.read(tmp_path / "a.csv")) == len(wide)
+def retyped(table, rows):
+    names = "Pond " + table["site"].astype(str)
+    return table.assign(site=names.mask(rows, names.str.upper()))
 
 
-def test_one_year_pasted_twice():
-    with pytest.warns(UserWarning, match="listed twice"):
-        pz.Monitoring(pd.concat([scheme(), scheme().query("year == 2012")], ignore_index=True))
+def test_a_site_in_two_cases_is_one_site():
+    table, visits = scheme(), surveys()
+    typed, clean = (retyped(table, table["year"] > year) for year in (2015, 2020))
+    for make in (pz.Monitoring, lambda t: pz.PVA(t, site="site")):
+        pd.testing.assert_frame_equal(make(typed).data, make(clean).data)
+    typed, clean = (pz.Occupancy(retyped(visits, visits["visit"] > n)) for n in (2, 3))
+    same_data(typed, clean)
+    assert "'POND 0' is read as 'Pond 0', and 149 more" in repr(typed)
+
+
+def test_two_cases_that_were_surveyed_at_once_are_two_sites():
+    table = scheme()
+    table["site"] = table["site"].map(lambda k: "Aa"[k % 2] + str(k // 2))
+    assert pz.Monitoring(table).data["site"].nunique() == 60
+
+
+def test_a_history_counts_as_often_as_its_frequency():
+    wide = surveys().pivot(index="site", columns="visit", values="y").add_prefix("y")
+    tallied = wide.value_counts().reset_index(name="freq")
+    params = {"occupancy": [0.4], "detection": [-0.3]}
+    expected = pz.Occupancy(wide).log_likelihood(params)
+    for name in ("freq", "count", "No. of sites"):
+        spec = pz.Occupancy(tallied.rename(columns={"freq": name}))
+        assert spec.log_likelihood(params) == pytest.approx(expected), name
 
 
 def test_two_species_in_one_table():
     table = scheme(2).assign(species=["wren", "robin"] * 480)
     pz.Monitoring(table, capacity="~ species")
-    with pytest.warns(UserWarning, match="species has several"):
-        pz.Monitoring(table)
+    pz.Monitoring(table.assign(species=["wren", "Wren"] * 480))
     counts = surveys(True).drop(columns="visit").assign(species=["wren", "robin"] * 225)
-    with pytest.warns(UserWarning, match="species has several"):
-        pz.NMixture(counts)
+    one_by_one = series().assign(Taxon=["wren"] * 12 + ["robin"] * 13)
+    for family, mixed in ((pz.Monitoring, table), (pz.NMixture, counts), (pz.PVA, one_by_one)):
+        with pytest.raises(pz.DataError, match="is 'robin', but 'wren'.*fit_groups"):
+            family(mixed)
+
+
+def test_counts_in_two_units():
+    table = pd.concat([series(1).assign(site="cape"), series(2).assign(site="reef")])
+    pz.PVA(table.assign(unit=table["site"]), site="site")  # units of management
+    table["unit"] = np.where(table["site"] == "cape", "pairs", "individuals")
+    with pytest.raises(pz.DataError, match="different units"):
+        pz.PVA(table, site="site")
+    pz.PVA(table, index="site")
 
 
 def test_sites_numbered_afresh_in_each_region():
     table = scheme().assign(StateNum=lambda t: t["site"] // 30)
     pz.Monitoring(table)
     pz.Monitoring(table.assign(StateNum=table["year"] // 2014))  # the borders were redrawn
-    with pytest.warns(UserWarning, match=r"30 site\(s\) lie in more than one StateNum"):
+    with pytest.raises(pz.DataError, match="names start again in each StateNum"):
         pz.Monitoring(table.assign(site=table["site"] % 30))
 
 
+def with_hours(growth):
+    table, rng = scheme(), np.random.default_rng(5)
+    hours = rng.lognormal(1, 0.3, len(table)) * growth ** (table["year"] - 2010)
+    return table.assign(party_hours=hours, count=rng.poisson(2 * hours))
+
+
 def test_effort_that_grows_and_is_not_used():
-    table = scheme()
-    steady = table.assign(party_hours=table["wind"])
-    growing = steady.assign(party_hours=table["wind"] * 1.06 ** (table["year"] - 2010))
-    pz.Monitoring(steady)
-    pz.Monitoring(growing, effort="party_hours")
-    with pytest.warns(UserWarning, match=r"\+[5-7]\.\d% a year.*effort='party_hours'"):
-        pz.Monitoring(growing)
-    with pytest.warns(UserWarning, match=r"Effort changes by \+3\.0% a year"):
+    pz.Monitoring(with_hours(1))
+    pz.Monitoring(with_hours(1.06), effort="party_hours")
+    with pytest.raises(pz.DataError, match=r"\+[5-7]\.\d% a year.*effort='party_hours'"):
+        pz.Monitoring(with_hours(1.06))
+    with pytest.raises(pz.DataError, match=r"Effort changes by \+3\.0% a year"):
         pz.PVA(series().assign(Effort=10 * 1.03 ** np.arange(25)))
 
 
-@pytest.mark.parametrize("factor", [2.54, np.pi, 10])
-def test_a_census_in_another_unit(factor):
-    assert "same unit" in said(lambda: pz.transitions(census(factor), bounds=[10, 20, 30]))[1]
-    assert "same unit" not in said(lambda: pz.transitions(census(), bounds=[10, 20, 30]))[1]
+def test_a_column_called_effort_is_used():
+    table = with_hours(1.06).rename(columns={"party_hours": "Effort"})
+    assert "Effort" in repr(pz.Monitoring(table))
+    assert "Effort" not in repr(pz.Monitoring(table, effort=False))
+    assert repr(pz.Monitoring(table, detection="~ log(Effort)")).count("Effort") == 1
+    trend = pz.fit(pz.Monitoring(table), "laplace", seed=1, progress=False).summary()
+    assert abs(trend.loc["mean_trend", "estimate"]) < 3 * trend.loc["mean_trend", "sd"] < 0.06
 
 
-def test_a_diameter_with_a_slipped_decimal_mark():
-    table = with_value(census(), "diameter", 10 * census()["diameter"], [407])
-    assert "1 tree(s) grow far faster" in said(lambda: pz.transitions(table, bounds=[10, 20]))[1]
+def test_a_harvest_given_as_a_share():
+    with pytest.raises(pz.DataError, match="share of the population"):
+        pz.PVA(series().assign(harvest=0.15), harvest="harvest")
 
 
-@pytest.mark.parametrize(
-    ("column", "alive", "dead", "message"),
-    [
-        ("dead", 0, 1, "'dead' seems to record deaths"),
-        ("IsLive", True, False, "'IsLive' seems to record deaths"),
-        ("mortality", None, "x", "'mortality' seems to record deaths"),
-        ("condition", "Healthy", "Dead", "'condition' seems to record deaths"),
-        ("status", 0, 1, "400 trees grow on after"),
-    ],
-)
-def test_standing_dead_trees_that_were_measured(column, alive, dead, message):
-    table = census().assign(**{column: [alive] * 760 + [dead] * 40})
-    assert message in said(lambda: pz.transitions(table, bounds=[10, 20, 30]))[1]
-    codes = {alive: "alive", dead: "dead"}
-    counts = pz.transitions(table, bounds=[10, 20, 30], alive=column, codes=codes)
-    assert counts["die"].sum() == 40
+def test_degrees_are_projected_and_not_swapped():
+    rng, table = np.random.default_rng(6), scheme()
+    places = {"lon": rng.uniform(10, 14, 60), "lat": rng.uniform(59, 61, 60)}
+    table = table.assign(**{axis: values[table["site"]] for axis, values in places.items()})
+    assert pz.Monitoring(table, x="lon", y="lat").options["lonlat"] is True
+    with pytest.raises(pz.DataError, match="seem to be swapped"):
+        pz.Monitoring(table, x="lat", y="lon")
+    with pytest.raises(pz.DataError, match="look like longitude and latitude"):
+        pz.Monitoring(table.rename(columns={"lon": "x", "lat": "y"}))
 
 
-def test_an_unused_column_of_deaths_is_harmless_if_the_dead_have_no_size():
-    table = with_value(census(), "diameter", np.nan, range(760, 800))
-    table["dead"] = table["diameter"].isna()
-    assert pz.transitions(table, bounds=[10, 20, 30], vanished="dead")["die"].sum() == 40
-
-
-def test_a_census_that_began_at_a_larger_size():
-    table = census().query("year == 2015 or diameter >= 14")
-    assert "start bounds= at 14" in said(lambda: pz.transitions(table, bounds=[10, 20, 30]))[1]
-    assert "start bounds=" not in said(lambda: pz.transitions(table, bounds=[14, 20, 30]))[1]
+def test_rows_that_a_rule_leaves_out_are_counted(tmp_path):
+    spec = pz.Occupancy(with_value(surveys(), "wind", np.nan, [3, 40, 41]), detection="~ wind")
+    (line,) = [line.strip() for line in repr(spec).splitlines() if "wind" in line and "3 " in line]
+    pz.fit(spec, "mle", progress=False).report(tmp_path / "a.html")
+    assert html.escape(line[-30:]) in (tmp_path / "a.html").read_text(encoding="utf-8")
 
 
 # A count that jumps
 
 
 def jumps(table, **options):
-    return check_jumps(said(lambda: pz.PVA(table, **options))[0]._record)
+    return check_jumps(pz.PVA(table, accept="zeros", **options)._record)
 
 
 @pytest.mark.parametrize("rows", [[0], [12], [24], [8, 9, 17], range(15, 25)])
@@ -302,12 +344,7 @@ def test_a_jump_is_a_caution_that_names_its_site():
     wrong = with_value(series(5), "count", 0).assign(site="reef")
     spec = pz.PVA(pd.concat([series().assign(site="cape"), wrong]), site="site")
     assert "of 'reef'" in check_jumps(spec._record)[0].message
-    assert checks(pz.PVA(wrong.drop(columns="site")))["jump"] is False
-
-
-def test_a_harvest_given_as_a_share():
-    with pytest.warns(UserWarning, match="share of the population"):
-        pz.PVA(series().assign(harvest=0.15), harvest="harvest")
+    assert checks(pz.PVA(wrong.drop(columns="site"), accept="zeros"))["jump"] is False
 
 
 def test_a_cull_explains_a_jump():

@@ -12,7 +12,7 @@ from popzoo.data.layouts.forms import MAX_CELLS
 from popzoo.data.names import column_key
 from popzoo.data.oddities import is_real, mended, oddity
 
-_SURE = re.compile(r"freq|(n|no|num|number)([ _.]of)?[ _.]?sites")
+_SURE = re.compile(r"freqs?|(#|n|nb|no|num|number)([ _.]*of)?[ _.]*(sites|histories)")
 # These are frequencies only beside rows that all differ, as counting them leaves them.
 _LIKELY = re.compile(r"frequency|fréquence|count|n|sites|weight")
 

@@ -1,5 +1,3 @@
-import warnings
-
 import numpy as np
 import pandas as pd
 import pytest
@@ -7,6 +5,7 @@ import pytest
 import popzoo as pz
 from popzoo.data import calendar, columns
 from popzoo.data.names import near_twins
+from popzoo.data.oddities import judging
 
 
 @pytest.mark.parametrize(
@@ -88,9 +87,12 @@ def test_a_field_season_that_runs_over_new_year_is_one_year():
     ],
 )
 def test_a_stray_year_is_named_and_an_honest_gap_is_not(years, stray):
-    with warnings.catch_warnings(record=True, action="always") as caught:
-        columns.years(pd.DataFrame({"year": years}), "year")
-    assert [f"year is {stray}, far" in str(w.message) for w in caught] == [True] * bool(stray)
+    table = pd.DataFrame({"year": years})
+    if stray:
+        with pytest.raises(pz.DataError, match=f"year is {stray}, far"):
+            columns.years(table, "year")
+    with judging("time" if stray else None):
+        assert list(columns.years(table, "year")) == years
 
 
 def test_a_stray_place_is_named_and_a_second_cluster_is_not():
@@ -98,8 +100,8 @@ def test_a_stray_place_is_named_and_a_second_cluster_is_not():
     assert not calendar.stray_points(np.r_[points, points[:8] + 1000]).any()
     points[5, 0] = 1800
     table = pd.DataFrame(points, columns=["x", "y"])
-    with pytest.warns(UserWarning, match="row 5: x is 1800 and y is"):
-        columns.warn_of_stray_place(table, ("x", "y"), points)
+    with pytest.raises(pz.DataError, match="row 5: x is 1800 and y is"):
+        columns.refuse_stray_place(table, ("x", "y"), points)
 
 
 def test_names_that_differ_by_a_dash_an_accent_or_a_zero():
@@ -112,5 +114,3 @@ def test_names_that_differ_by_a_dash_an_accent_or_a_zero():
 def test_names_that_differ_only_in_case_or_spaces():
     names = ["Pond 1", "pond1", "Étang", "étang", "1 11", "11 1", "fen", 3]
     assert near_twins(names) == [["Pond 1", "pond1"], ["Étang", "étang"]]
-    with pytest.warns(UserWarning, match="site has names.*'Pond 1' and 'pond1'"):
-        columns.labels(pd.DataFrame({"site": names}), "site")

@@ -81,15 +81,17 @@ def test_several_runs_need_the_response_named():
 
 
 def test_a_year_that_is_spelled_apart_is_named():
-    with pytest.warns(UserWarning, match=r"'2002 \(partial\)' is not taken"):
-        pz.Monitoring(WIDE.rename(columns={2002: "2002 (partial)"}))
+    with pytest.raises(pz.DataError, match=r"'2002 \(partial\)' may hold a year's counts"):
+        pz.Monitoring(table := WIDE.rename(columns={2002: "2002 (partial)"}))
+    without = pz.Monitoring(WIDE.drop(columns=2002))
+    assert observations(pz.Monitoring(table, accept="columns")) == observations(without)
 
 
 @pytest.mark.parametrize("slip", [{1999: "l999"}, {2002: "202"}, {2000: "Unnamed: 3"}])
 @pytest.mark.parametrize("make", [pz.Monitoring, lambda table: pz.PVA(table, site=True)])
 def test_a_mistyped_year_is_named(make, slip):
     make(WIDE.assign(area=3.5))
-    with pytest.warns(UserWarning, match="is not taken as a year's counts"):
+    with pytest.raises(pz.DataError, match="may hold a year's counts"):
         make(WIDE.rename(columns=slip))
 
 

@@ -1,7 +1,5 @@
 """Seasons, visits and names, as their authors meant them."""
 
-import warnings
-
 import numpy as np
 import pandas as pd
 import pytest
@@ -73,17 +71,17 @@ def test_dates_are_grouped_by_their_gaps(dated):
 
 
 def test_doubtful_seasons_are_named():
-    with pytest.warns(UserWarning, match="2103 is far from"):
+    with pytest.raises(pz.DataError, match="2103 is far from"):
         pz.DynamicOccupancy(labelled([2010, 2011, 2012, 2103]))
-    with pytest.warns(UserWarning, match="unequally spaced: 2019-05 to 2019-06"):
+    with pytest.raises(pz.DataError, match="unequally spaced: 2019-05 to 2019-06"):
         pz.DynamicOccupancy(labelled(["2019-05", "2019-06", "2020-05", "2020-06"]))
 
 
-def test_many_seasons_without_visits_are_named_and_kept_on_the_fit():
-    with pytest.warns(UserWarning, match="read as years, with 18 more"):
-        spec = pz.DynamicOccupancy(labelled([1905, 1910, 2005, 2010]))
-    with warnings.catch_warnings(action="ignore"):
-        assert "18 more" in repr(mle(spec).diagnose())
+def test_many_seasons_without_visits_may_be_months():
+    with pytest.raises(pz.DataError, match="read as years, with 18 more"):
+        pz.DynamicOccupancy(table := labelled([1905, 1910, 2005, 2010]))
+    spec = pz.DynamicOccupancy(table, accept="time")
+    np.testing.assert_array_equal(results(spec)[:, [0, 1, 20, 21]], Y)
 
 
 @pytest.mark.parametrize("form", ["det{:02}{}", "det_{:02}_{}", "det{:02}v{}"])
@@ -105,22 +103,19 @@ def test_a_trend_runs_through_the_century():
 
 
 @pytest.mark.parametrize(
-    ("labels", "until", "index"),
+    ("labels", "until", "years", "index"),
     [
-        ([2005, 2010, 2015, 2020], 2028, [2025, 2030]),
-        (["2015/16", "2016/17", "2017/18", "2018/19"], 2020, [2019, 2020]),
-        ([201905, 201910, 202005, 202010], 2021, [2021.38, 2021.79]),
+        ([2005, 2010, 2015, 2020], 2028, 10, [2025, 2030]),
+        (["2015/16", "2016/17", "2017/18", "2018/19"], 2020, 2, [2019, 2020]),
+        ([201905, 201910, 202005, 202010], 2021, 1, [2021.38, 2021.79]),
     ],
 )
-def test_a_forecast_runs_to_a_calendar_year(labels, until, index):
+def test_a_forecast_runs_to_a_calendar_year(labels, until, years, index):
     fit = mle(pz.DynamicOccupancy(labelled(labels)))
     table = fit.forecast(until=until).summary()
     assert list(table.index) == index
     pd.testing.assert_frame_equal(fit.forecast(seasons=2).summary(), table)
-    with warnings.catch_warnings(record=True, action="always") as caught:
-        np.testing.assert_array_equal(fit.forecast(2).summary(), table)
-    said = [w for w in caught if "until=" in str(w.message) and "seasons=" in str(w.message)]
-    assert len(said) == (labels[0] != "2015/16")
+    pd.testing.assert_frame_equal(fit.forecast(years).summary(), table)
     for keywords in ({"until": 2017}, {"years": 15, "until": 2030}):
         with pytest.raises(pz.ModelError, match="until="):
             fit.forecast(**keywords)
@@ -178,12 +173,13 @@ def test_covariates_may_be_numbered_like_the_list():
 
 
 def test_columns_that_may_be_visits_are_named():
-    with pytest.warns(UserWarning, match="'y12 .night.' is taken as a visit"):
-        spec = pz.Occupancy(FLAT.rename(columns={"y12": "y12 (night)"}))
+    spec = pz.Occupancy(FLAT.rename(columns={"y12": "y12 (night)"}))
+    assert "'y12 (night)' is read as a visit" in repr(spec)
     np.testing.assert_array_equal(results(spec), FLAT)
     for name in ("y11b", "y11.1"):
-        with pytest.warns(UserWarning, match=f"Not taken as results: '{name}'"):
-            spec = pz.Occupancy(FLAT.rename(columns={"y12": name}))
+        with pytest.raises(pz.DataError, match=f"'{name}'"):
+            pz.Occupancy(table := FLAT.rename(columns={"y12": name}))
+        spec = pz.Occupancy(table, accept="columns")
         np.testing.assert_array_equal(results(spec), FLAT.iloc[:, :11])
     pz.Occupancy(FLAT.assign(y1_day=120))
 
@@ -210,8 +206,8 @@ def test_visits_per_season_divides_a_run_of_visits():
 
 def test_a_first_column_of_names_is_not_a_visit():
     table = pd.DataFrame(np.c_[1:31, Y[:, 0]], columns=range(1, 5))
-    with pytest.warns(UserWarning, match="Column 1 is taken as the sites' names"):
-        np.testing.assert_array_equal(results(pz.NMixture(table)), Y[:, 0])
+    assert "Column 1 is read as the sites' names" in repr(pz.NMixture(table))
+    np.testing.assert_array_equal(results(pz.NMixture(table)), Y[:, 0])
     np.testing.assert_array_equal(results(pz.NMixture(table, site=1)), Y[:, 0])
 
 
@@ -242,10 +238,14 @@ def test_a_bad_history_is_named(cells, message):
 
 
 @pytest.mark.parametrize("formula", ["~ observer", "~ (1 | observer)"])
-def test_twin_levels_are_named(formula):
-    table = LONG.assign(observer=np.array(["Ann Lee", "ann  lee", "Bo"])[LONG.visit - 1])
-    with pytest.warns(UserWarning, match="'Ann Lee' and 'ann  lee'"):
-        pz.DynamicOccupancy(table, season="t", detection=formula)
+def test_twin_levels_are_one(formula):
+    def observed_by(*names):
+        table = LONG.assign(observer=np.array(names)[LONG.visit - 1])
+        return pz.DynamicOccupancy(table, season="t", detection=formula)
+
+    typed, clean = observed_by("Ann Lee", "ann  lee", "Bo"), observed_by("Ann Lee", "Ann Lee", "Bo")
+    assert "'ann  lee' is read as 'Ann Lee'" in repr(typed)
+    pd.testing.assert_frame_equal(typed.data, clean.data)
 
 
 def test_names_stay_text_in_figures(tmp_path):

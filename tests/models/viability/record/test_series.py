@@ -53,7 +53,7 @@ def test_zero_is_data(counts):
         (wolves(count="many"), {}, "count is 'many' in 2008.*must be a number"),
         (wolves(count=-3), {}, "count is -3 in 2008.*leave the cell empty"),
         (wolves(count=2.5), {}, "count is 2.5 in 2008.*lognormal"),
-        (wolves(count=0), {"observation": "lognormal"}, "0 in 2008.*'negbin' and 'poisson'"),
+        (wolves(count=0), {"observation": "lognormal", "accept": "zeros"}, "0 in 2008.*'negbin'"),
         (wolves(year=2007), {}, "year is 2007.*twice"),
         (wolves(year=20088), {}, "20088.*Correct the year"),
         (wolves()[:2], {}, "count has a value in only 2 years.*at least 4"),
@@ -126,7 +126,7 @@ def test_coefficients_of_variation():
     by_cv, by_se = pz.PVA(table, cv="error"), pz.PVA(table, se="se")
     assert by_cv.log_likelihood(params) == pytest.approx(by_se.log_likelihood(params))
     assert (by_cv.simulate(params, seed=1)["error"] == 0.25).all()
-    with pytest.warns(pz.FitWarning, match="cv='error'"):
+    with pytest.raises(pz.DataError, match="cv='error'"):
         pz.PVA(table, se="error")
-    with pytest.warns(pz.FitWarning, match="percentages"):
+    with pytest.raises(pz.DataError, match="percentages"):
         pz.PVA(table, cv="percent")
