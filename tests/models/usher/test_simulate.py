@@ -1,5 +1,3 @@
-import warnings
-
 import numpy as np
 import pandas as pd
 import pytest
@@ -36,12 +34,10 @@ def test_an_edited_estimate_is_simulated(ricker):
     assert float(truth["fecundity"]) == pytest.approx(2 * estimates["fecundity"])
 
 
-@pytest.mark.filterwarnings("ignore:The mean slopes", "ignore:In these parameters")
 @pytest.mark.parametrize("density", ["ricker", "beverton_holt", "logit"])
 def test_a_posteriors_means_keep_its_rates(forest, density):
-    """The priors are wider than any posterior, so their means agree even less."""
-    spec = pz.Usher(forest, density=density)
-    means = pz.prior_check(spec, draws=30, seed=1).draws.mean("draw")
+    spec = pz.Usher(forest.query("plot < 4"), density=density, variation=None)
+    means = pz.fit(spec, "laplace", draws=200, seed=1).draws.mean("draw")
     params = {name: means[name].values for name in spec.parameters}
     truth = spec.simulate(params, truth=True)[1]
     for rate in ["fecundity"] if density == "logit" else ["stay", "up", "fecundity"]:
@@ -59,11 +55,9 @@ def test_a_table_of_rates_serves_as_parameters():
 @pytest.mark.parametrize(
     ("level", "rate"), [("alpha", "fecundity"), ("mu0", "stay"), ("nu0", "up")]
 )
-def test_an_edited_level_among_a_posteriors_means_is_named(ricker, level, rate):
+def test_an_edited_level_among_a_posteriors_means_is_refused(ricker, level, rate):
     means = ricker.draws.mean("draw")
     params = {name: means[name].values for name in ricker.spec.parameters}
-    with warnings.catch_warnings():
-        warnings.filterwarnings("error", "In these parameters")
-        ricker.spec.simulate(params)
-    with pytest.warns(pz.FitWarning, match=f"change {rate} instead"):
+    ricker.spec.simulate(params)
+    with pytest.raises(pz.ModelError, match=f"change {rate} instead"):
         ricker.spec.simulate(params | {level: 0.8 * params[level]})

@@ -162,8 +162,8 @@ def test_intervals_that_cancel_over_the_classes_draw_a_caution():
     assert "bad for others" in finding.message and not finding.failure
 
 
-def test_variation_needs_levels_and_their_spread():
+def test_variation_needs_levels_and_a_spread_left_out_is_zero():
     with pytest.raises(pz.ModelError, match="has one interval"):
         pz.Usher(grid(3, 1), variation="both")
-    with pytest.raises(pz.ModelError, match="lack plot_sd"):
-        pz.Usher(grid(3, 1), variation="plot").simulate(RATES)
+    truth = pz.Usher(grid(3, 1), variation="plot").simulate(RATES, truth=True)[1]
+    assert not truth["plot_effect"].any()

@@ -15,8 +15,9 @@ from popzoo.inference.errors import ModelError, check_choice, warn
 from popzoo.inference.forecast import Forecast
 from popzoo.models.usher.answers.futures import Future, Stand, carry
 from popzoo.models.usher.answers.projection import CEILING, Logging, Projection, stock_classes
+from popzoo.models.usher.record.spellings import find_plots
 from popzoo.models.usher.terms.rates import COMPETITIONS, Rates, Setting
-from popzoo.models.usher.terms.sizes import HECTARES, check_positive
+from popzoo.models.usher.terms.sizes import HECTARES, by_class, check_positive
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -225,15 +226,9 @@ def starting_stand(setting: Setting, start: Start, plot: Plots, area: float | No
     chosen: slice | np.ndarray = slice(None)
     if plot is not None and setting.plots is not None:
         wanted = list(plot) if isinstance(plot, Iterable) and not isinstance(plot, str) else [plot]
-        if not wanted or (
-            absent := [name for name in wanted if name not in setting.plots.tolist()]
-        ):
-            listed = ", ".join(map(str, setting.plots[:12])) + ", ..." * (len(setting.plots) > 12)
-            raise ModelError(
-                f"No plot {absent[0] if wanted else plot!r} has trees to forecast. The plots are "
-                f"{listed}."
-            )
-        chosen = np.array([name in wanted for name in setting.plots.tolist()])
+        if not wanted:
+            raise ModelError("plot= names no plot. Leave it out to forecast them all.")
+        chosen = np.unique(find_plots(setting.plots.tolist(), wanted, "The stand has no plot"))
     dates = np.zeros(1) if setting.years is None else setting.years[chosen]
     if start is not None:
         trees, size, notes = _check_start(start, setting), _in_plots(area, setting), []
@@ -289,8 +284,6 @@ def _run(
     run = carry(future, logging, whole=chance, rng=rng if chance else None)
 
     notes, doubts = [*stand.notes, *future.notes], []
-    if chance and rates.stages and rates.stages.doubt:
-        doubts.append(rates.stages.doubt)
     if setting.step is None:
         notes.append(
             "The length of a step is unknown, so a 'year' here is one step. Give step= in years."
@@ -339,8 +332,7 @@ def _check_measure(of: str, stems: np.ndarray) -> None:
 
 def _check_start(start: Start, setting: Setting) -> np.ndarray:
     bounds = setting.bounds
-    if isinstance(start, Mapping | pd.Series) and set(start.keys()) <= set(bounds.tolist()):
-        start = [start.get(bound, 0) for bound in bounds.tolist()]
+    start = by_class("start", start, bounds, absent=0)
     try:
         trees = np.asarray(start, float)
     except (TypeError, ValueError):

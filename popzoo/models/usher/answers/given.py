@@ -73,7 +73,7 @@ class UsherRates(Answers):
         check_choice("competition", competition, COMPETITIONS)
         check_choice("unit", unit, METRES)
         edges = check_bounds(bounds)
-        self._values = check_published(params, density, len(edges))
+        self._values = check_published(params, density, edges)
         self._rates = from_published(self._values, density, len(edges))
         if density is None and not are_probabilities(*self._rates.at(None)).all():
             raise ModelError(
@@ -126,7 +126,7 @@ class UsherRates(Answers):
         stages, m = split_matrix(a, stay_first, fecundity), len(a)
         survival = a - stages.births
         general = not is_usher(a) or survival[0, 1:].round(8).any() or stages.births[1:].any()
-        general = general or stages.doubt is not None
+        general = general or stages.guessed
         params = {"stay": np.diag(survival), "up": np.diag(a, -1), "fecundity": stages.births[0]}
         result = cls(
             dict.fromkeys(params, 0.0) if general else params,

@@ -6,7 +6,7 @@ from collections.abc import Callable
 import numpy as np
 import pandas as pd
 
-from popzoo.inference.errors import ModelError, check_probability, warn
+from popzoo.inference.errors import ModelError, check_probability
 from popzoo.models.usher.answers.futures import stochastic_growth_rate
 from popzoo.models.usher.answers.liocourt import exponential_test
 from popzoo.models.usher.terms import algebra, stages
@@ -159,7 +159,4 @@ def _of_life(
     """Work out an answer that must tell recruits from survivors."""
     if rates.stages is None:
         return usher(*_vital(rates))
-    value = general(rates.stages)
-    if rates.stages.doubt:
-        warn(rates.stages.doubt)
-    return np.array([value])
+    return np.array([general(rates.stages)])

@@ -1,14 +1,15 @@
 """A stand carried forward for many draws at once, with or without chance and logging."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 
 import numpy as np
+import pandas as pd
 
 from popzoo.inference.errors import ModelError, check_whole
 from popzoo.models.usher.terms.likelihood import fate_probabilities
 from popzoo.models.usher.terms.rates import Rates, Setting, are_probabilities, pad
-from popzoo.models.usher.terms.sizes import check_positive
+from popzoo.models.usher.terms.sizes import by_class, check_positive
 from popzoo.models.usher.terms.stages import Stages
 
 # Exploding stands are held here, where counts are still exact and the generators still work.
@@ -26,22 +27,25 @@ class Logging:
         are the stock.
     intensity : float, default 1
         The share of the stock that is cut.
-    damage : float or sequence of float, default 0
-        The share of the remaining trees that a cut kills: one number, or one for each class.
+    damage : float, sequence or mapping, default 0
+        The share of the remaining trees that a cut kills: one number, or one for each class, in
+        order or by its lower bound.
     rotation : int, optional
         The years between cuts. By default there is only the first.
     """
 
     min_diameter: float
     intensity: float = 1.0
-    damage: float | Sequence[float] = 0.0
+    damage: float | Sequence[float] | Mapping[float, float] = 0.0
     rotation: int | None = None
 
     def __post_init__(self) -> None:
         if self.min_diameter != 0:
             check_positive("min_diameter", self.min_diameter)
         for name, dimensions in (("intensity", 0), ("damage", 1)):
-            share = np.asarray(getattr(self, name))
+            given = getattr(self, name)
+            labelled = isinstance(given, Mapping | pd.Series)
+            share = np.asarray([value for _, value in given.items()] if labelled else given)
             if (
                 share.dtype.kind not in "iuf"
                 or share.ndim > dimensions
@@ -51,7 +55,10 @@ class Logging:
                     f"{name} is a share of trees, from 0 to 1 (0.1 for 10%); got "
                     f"{getattr(self, name)!r}."
                 )
-            object.__setattr__(self, name, tuple(share.tolist()) if share.ndim else float(share))
+            if not labelled:
+                object.__setattr__(
+                    self, name, tuple(share.tolist()) if share.ndim else float(share)
+                )
         if self.rotation is not None:
             object.__setattr__(self, "rotation", check_whole("rotation", self.rotation))
 
@@ -79,9 +86,9 @@ def stock_classes(logging: Logging, setting: Setting) -> np.ndarray:
             f"Choose one of {', '.join(f'{b:g}' for b in bounds)} {setting.unit}, or tabulate the "
             "census with that bound."
         )
-    if isinstance(logging.damage, Sequence) and len(logging.damage) != len(bounds):
+    if (damage := _damage(logging, setting)).ndim and len(damage) != len(bounds):
         raise ModelError(
-            f"damage has {len(logging.damage)} values. Give one, or one for each of the "
+            f"damage has {len(damage)} values. Give one, or one for each of the "
             f"{len(bounds)} classes."
         )
     return (bounds > logging.min_diameter) | np.isclose(bounds, logging.min_diameter)
@@ -119,7 +126,7 @@ def project(
                 stand, logging.intensity * stock_classes(logging, setting), rng
             )
             stand = stand - harvest[:, number]
-            stand = np.asfortranarray(stand - _thin(stand, np.asarray(logging.damage), rng))
+            stand = np.asfortranarray(stand - _thin(stand, _damage(logging, setting), rng))
         last, cut_follows = (cuts[number + 1], True) if first < cuts[-1] else (years, False)
         while year <= last:
             length = min(step, last - time) if cut_follows else step
@@ -189,6 +196,10 @@ def varied(vital: Sequence[np.ndarray], factors: np.ndarray) -> list[np.ndarray]
     with np.errstate(divide="ignore", over="ignore"):
         fates = fate_probabilities(stay, up, None, factors=factors)
     return [fates[..., 0], fates[..., :-1, 1], fecundity * factors[..., 2, None]]
+
+
+def _damage(logging: Logging, setting: Setting) -> np.ndarray:
+    return np.asarray(by_class("damage", logging.damage, setting.bounds, absent=0), float)
 
 
 def _advance_stages(

@@ -7,7 +7,8 @@ import pandas as pd
 
 from popzoo.data import DataError
 from popzoo.data.columns import column_key, find_column, match_column, numbers, place, refuse
-from popzoo.inference.errors import ModelError, check_choice
+from popzoo.inference.errors import check_choice
+from popzoo.models.usher.record.spellings import find_plots
 from popzoo.models.usher.record.trees import Records
 from popzoo.models.usher.terms.sizes import HECTARES, check_positive
 
@@ -52,10 +53,9 @@ def plot_hectares(
 
 def _declared(table: pd.DataFrame, records: Records, area: Area) -> np.ndarray:
     if isinstance(area, Mapping | pd.Series):
-        for plot in records.plots:
-            if plot not in area:
-                raise ModelError(f"area has no entry for plot {plot}. Give one for every plot.")
-        return np.array([check_positive(f"The area of plot {p}", area[p]) for p in records.plots])
+        given = pd.Series(dict(area))
+        own = given.iloc[find_plots(given.index, records.plots, "area has no entry for plot")]
+        return np.array([check_positive("A plot's area", value) for value in own.tolist()])
     if not isinstance(area, str):
         return np.full(len(records.plots), check_positive("area", area))
     column = find_column(table, area, "area")

@@ -1,6 +1,7 @@
 """A user's matrix, checked, and split into survivors and recruits."""
 
 import numpy as np
+import pandas as pd
 from numpy.typing import ArrayLike
 
 from popzoo.inference.errors import ModelError
@@ -9,6 +10,12 @@ from popzoo.models.usher.terms.stages import Stages
 
 def read_matrix(matrix: ArrayLike, m: int | None, transposed: bool | None) -> np.ndarray:
     """Return a square matrix whose columns are the classes that trees come from."""
+    if isinstance(matrix, pd.DataFrame) and matrix.index.is_unique:
+        rows, columns = (labels.astype(str) for labels in matrix.axes)
+        if sorted(rows) == sorted(columns):  # as after a CSV, where only the columns become text
+            order = matrix.index.sort_values() if matrix.index.dtype.kind in "if" else rows
+            named = matrix.set_axis(rows).set_axis(columns, axis=1)
+            matrix = named.loc[order.astype(str), order.astype(str)]
     a = _numbers(matrix)
     m = len(a) if m is None and a.ndim == 2 and len(a) > 1 else m
     if a.shape != (m, m) or not np.isfinite(a).all():
@@ -34,7 +41,7 @@ def is_usher(a: np.ndarray) -> bool:
 
 def split_matrix(a: np.ndarray, stay_first: float | None, fecundity: ArrayLike | None) -> Stages:
     """Return the matrix with its recruits. The keywords are those of `UsherRates.from_matrix`."""
-    births, doubt = np.zeros_like(a), None
+    births, guessed = np.zeros_like(a), False
     births[0] = a[0]
     if fecundity is not None and stay_first is not None:
         raise ModelError("fecundity= already says which part is staying. Leave out stay_first=.")
@@ -55,12 +62,8 @@ def split_matrix(a: np.ndarray, stay_first: float | None, fecundity: ArrayLike |
             "staying; or fecundity=, if some of the first row is trees that shrink."
         )
     else:
-        births[0, 0] = 0
-        doubt = (
-            "This answer takes the matrix's first entry as staying, and the rest of its first row "
-            "as recruits. Confirm or correct that with fecundity= in from_matrix."
-        )
-    stages = Stages(a, births, doubt)
+        births[0, 0], guessed = 0, True
+    stages = Stages(a, births, guessed)
     if not stages.is_possible and (fecundity is not None or stay_first is not None):
         raise ModelError(
             "No rate can be negative, nor the survivors of a class add up to more than 1. Check "

@@ -5,7 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from popzoo.inference.errors import ModelError, warn
+from popzoo.inference.errors import ModelError
 from popzoo.inference.params import Value, as_array
 from popzoo.models.usher.record.record import Record
 from popzoo.models.usher.terms import algebra
@@ -19,31 +19,27 @@ from popzoo.models.usher.terms.rates import (
     from_published,
     moved_slope,
     pad,
-    published_names,
 )
 from popzoo.models.usher.terms.variation import PROCESSES
-
-_GROWING = ("up", "nu", "kappa")
 
 
 def read_rates(record: Record, given: Mapping[str, Value]) -> Rates:
     """Return published parameters, or a summary's column, as one draw of possible rates."""
     form, counts, m = record.form.density, record.counts, len(record.counts.setting.bounds)
-    params = _in_order(given, counts.setting.bounds, form)
+    params, bounds = dict(given), counts.setting.bounds
     if form:
         absent = [COEFFICIENTS[rate][1] for rate in RATES if rate not in record.form.dependent]
         params = dict.fromkeys(absent, 0.0) | params
-    rates = from_published(check_published(params, form, m), form, m)
-    if form and (central := _posterior_means(params, m)) is not None:
-        _warn_of_ignored(record, rates, central)
+    rates = from_published(check_published(params, form, bounds), form, m)
+    if form and (central := _posterior_means(params, bounds)) is not None:
+        _refuse_edited(record, rates, central, _spreads(record, given))
         rates = _through(record, rates, central)
     elif not form and {"mu0", "stay"} <= params.keys():
         others = {name: value for name, value in params.items() if name not in ("stay", "up")}
-        curves = from_published(check_published(others, None, m), None, m)
+        curves = from_published(check_published(others, None, bounds), None, m)
         if not (np.allclose(curves.stay, rates.stay) and np.allclose(curves.up, rates.up)):
-            warn(
-                "mu0 to nu2 disagree with stay and up, and are ignored. To use them, leave stay "
-                "and up out of the parameters."
+            raise ModelError(
+                "In these parameters mu0 to nu2 disagree with stay and up. Leave out one set."
             )
     with np.errstate(all="ignore"):
         impossible = ~are_probabilities(*rates.at(counts.density))
@@ -59,11 +55,7 @@ def _spreads(record: Record, given: Mapping[str, Value]) -> dict[str, np.ndarray
     """Return the standard deviations of the effects, as one draw. One number serves for all."""
     spreads = {}
     for name in (f"{kind}_sd" for kind in record.variation):
-        if name not in given:
-            raise ModelError(
-                f"The parameters lack {name}: one number, or one each for {', '.join(PROCESSES)}."
-            )
-        value = given[name]
+        value = given.get(name, 0.0)
         one = not isinstance(value, Mapping) and np.ndim(value) == 0
         sd = np.full(3, as_array(name, value)) if one else as_array(name, value, PROCESSES)
         if (sd < 0).any():
@@ -103,55 +95,49 @@ def read_variables(record: Record, given: Mapping[str, Value]) -> dict[str, np.n
     return values
 
 
-def _in_order(given: Mapping[str, Value], bounds: np.ndarray, form: str | None) -> dict[str, Value]:
-    """Turn vectors that are labelled by class into arrays."""
-    params = dict(given)
-    for name in {*RATES, *published_names(form, False)} & given.keys():
-        if isinstance(value := given[name], Mapping):
-            classes = [f"{b:.10g}" for b in (bounds[:-1] if name in _GROWING else bounds)]
-            rows = {str(k).removeprefix(f"{name}[").removesuffix("]"): v for k, v in value.items()}
-            params[name] = as_array(name, rows, classes)
-    return params
-
-
-def _posterior_means(params: Mapping[str, Value], m: int) -> Rates | None:
+def _posterior_means(params: Mapping[str, Value], bounds: np.ndarray) -> Rates | None:
     """Return a summary's rates at the mean density, unless it is of one set of parameters.
 
     It is of one set if its growth rate is that of its own matrix, as a mean's is not.
     """
     if not {*RATES, "growth_rate"} <= params.keys():
         return None
-    central = from_published(check_published(params, None, m), None, m)
+    central = from_published(check_published(params, None, bounds), None, len(bounds))
     own = algebra.growth_rate(algebra.matrix(*central.at(None)))[0]
     return None if abs(own - as_array("growth_rate", params["growth_rate"])) < 1e-11 else central
 
 
-def _warn_of_ignored(record: Record, published: Rates, central: Rates) -> None:
-    """Say if a level at zero density and its rate differ by more than two means would.
+def _refuse_edited(
+    record: Record, published: Rates, central: Rates, spreads: Mapping[str, np.ndarray]
+) -> None:
+    """Refuse a level at zero density and its rate that differ by more than two means would.
 
     Averaging parts them by about half the variance of the level's logarithm, which the number of
-    events and the spread of the densities tell.
+    events, the spread of the densities and that of the effects tell.
     """
     counts, form = record.counts, record.form
     trees = counts.parents.sum(axis=1)
     reach = 1 + record.origin**2 / np.average((counts.density - record.origin) ** 2, weights=trees)
     stay, up, die = counts.fates.sum(axis=0).T + 0.5
     events = stay * (stay + up + die) / (up + die), up[:-1], np.array([counts.recruits.sum() + 0.5])
+    varied = sum(
+        np.max(sd**2 + 0.01) / len(counts.levels[name.removesuffix("_sd")].names)
+        for name, sd in spreads.items()
+    )
     with np.errstate(all="ignore"):
         pairs = zip(RATES, published.at(record.origin), central.at(None), events, strict=True)
         for rate, implied, given, n in pairs:
             if form.polynomial and rate != "fecundity":
                 implied, given, n = implied @ n, given @ n, n.sum()
-            if (np.abs(np.log(implied / given)) <= 2 * reach / n + 1e-3).all():
+            if (np.abs(np.log(implied / given)) <= 2 * reach * (1 / n + varied) + 1e-3).all():
                 continue
             level = COEFFICIENTS[rate][0]
             ignored, used = (level, rate)
             if form.density == "logit" and rate != "fecundity":
                 ignored, used = used, ignored
-            warn(
+            raise ModelError(
                 f"In these parameters {level} does not agree with {rate}, the rate at the mean "
-                f"density. {used} is used, and {ignored} is ignored. If you changed {ignored}, "
-                f"change {used} instead"
+                f"density. If you changed {ignored}, change {used} instead"
                 + (", or leave out the row growth_rate." if ignored == level else ".")
             )
 
@@ -160,12 +146,13 @@ def _through(record: Record, rates: Rates, central: Rates) -> Rates:
     """Move the curves up or down, to pass through the rates at the mean density.
 
     The levels at zero density are extrapolations, whose means do not go with the mean slopes.
+    Nor need the mean slopes give probabilities at every observed density, until they are flattened.
     """
     with np.errstate(all="ignore"):
         rates = replace(_anchored(rates, record.origin), fecundity=central.fecundity)
     if rates.form != "logit":  # log odds are linear in their coefficients, so those means agree
         rates = replace(rates, stay=central.stay, up=central.up)
-    density, first = record.counts.density, rates
+    density = record.counts.density
     for _ in range(200):
         with np.errstate(all="ignore"):
             stay, up, fecundity = rates.at(np.array([density.min(), density.max()]))
@@ -178,12 +165,6 @@ def _through(record: Record, rates: Rates, central: Rates) -> Rates:
             stay_slope=_flatter(rates.stay_slope, fates),
             up_slope=_flatter(rates.up_slope, fates[:-1]),
             fecundity_slope=_flatter(rates.fecundity_slope, births),
-        )
-    if rates is not first:
-        warn(
-            "The mean slopes give rates that are not probabilities at some observed density, so "
-            "they were flattened until they do not. To keep to the fitted curves, give one of "
-            "fit.draws, or the estimates of a fit by 'map'."
         )
     return rates
 

@@ -12,9 +12,11 @@ from types import ModuleType
 from typing import TYPE_CHECKING, Self
 
 import numpy as np
+import pandas as pd
 
 from popzoo.inference.errors import ModelError
-from popzoo.inference.params import Params
+from popzoo.inference.params import Params, group_rows
+from popzoo.models.usher.terms.sizes import by_class
 from popzoo.models.usher.terms.stages import Stages
 from popzoo.models.usher.terms.variation import Effects
 
@@ -133,12 +135,19 @@ def published_names(form: str | None, polynomial: bool) -> tuple[str, ...]:
     return (*stay, "xi", *up, "kappa", "alpha", "beta")
 
 
-def check_published(params: Params, form: str | None, m: int) -> dict[str, np.ndarray]:
+def indexed_by_class(params: Params) -> Params:
+    """Label a table of rates by its column of classes, so that its rows may be in any order."""
+    labelled = isinstance(params, pd.DataFrame) and "class" in params
+    return params.set_index("class") if labelled else params  # type: ignore[union-attr]
+
+
+def check_published(params: Params, form: str | None, bounds: np.ndarray) -> dict[str, np.ndarray]:
     """Return published parameters as arrays of one draw, or say what is wrong with them."""
     if not hasattr(params, "keys"):
         raise ModelError(
             "The parameters must be a mapping, such as {'stay': [...], 'up': [...], ...}."
         )
+    params, m = group_rows(indexed_by_class(params)), len(bounds)
     polynomial = "mu0" in params and ("stay" if form is None else "mu") not in params
     names = published_names(form, polynomial)
     lengths = {"stay": m, "mu": m, "xi": m, "fecundity": m, "alpha": m}
@@ -151,11 +160,13 @@ def check_published(params: Params, form: str | None, m: int) -> dict[str, np.nd
                 f"The parameters lack {name}. With density={form!r}, give {', '.join(names)} (or "
                 f"{other})."
             )
+        n, given = lengths.get(name, 1), params[name]
+        if name in lengths and isinstance(given, Mapping | pd.Series):
+            given = by_class(name, given, bounds if n < m == len(given) else bounds[:n])
         try:
-            value = np.asarray(params[name], float).ravel()
+            value = np.asarray(given, float).ravel()
         except (TypeError, ValueError):
             value = np.array([np.nan])
-        n = lengths.get(name, 1)
         if name in ("up", "nu") and len(value) == m and np.nan_to_num(value[-1]) == 0:
             value = value[:-1]
         if len(value) not in (1, n) or not np.isfinite(value).all():

@@ -1,9 +1,12 @@
 """Size classes, and the units of length and area."""
 
 import numbers
-from collections.abc import Iterable
+import re
+from collections.abc import Iterable, Mapping
+from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from popzoo.inference.errors import ModelError
 
@@ -25,6 +28,33 @@ def check_bounds(bounds: Iterable[float]) -> np.ndarray:
             f"order, such as [10, 20, 30]; got {bounds!r}. The last class has no upper bound."
         )
     return values.astype(np.int64) if (values % 1 == 0).all() else values
+
+
+def by_class(name: str, value: object, bounds: np.ndarray, absent: float | None = None) -> Any:
+    """Put values that are labelled by class in the order of `bounds`. Others stay as they are.
+
+    A class that is left out takes `absent`, if that is given.
+    """
+    if not isinstance(value, Mapping | pd.Series):
+        return value
+    if isinstance(value, pd.Series) and value.index.name is None:
+        counted = value.index.dtype.kind == "i" and set(value.index) == set(range(len(value)))
+        if counted and not set(value.index) <= set(bounds.tolist()):  # pandas's own row numbers
+            return value
+    found = {}
+    for label, item in value.items():
+        lower = label.left if isinstance(label, pd.Interval) else label
+        number = re.match(r"(?:\w+\[)?\s*(\d*\.?\d+)", str(lower))  # 10, "10-20", "stay[10]"
+        places = np.flatnonzero(np.isclose(bounds, float(number[1]) if number else np.nan))
+        if not places.size or places[0] in found:
+            raise ModelError(
+                f"{name} has an entry {label!r}. Its labels must be the classes' lower bounds, "
+                f"each once: {', '.join(f'{b:g}' for b in bounds)}."
+            )
+        found[places[0]] = item
+    if absent is None and (lacking := [b for i, b in enumerate(bounds) if i not in found]):
+        raise ModelError(f"{name} needs {name}[{lacking[0]:g}] too.")
+    return [found.get(i, absent) for i in range(len(bounds))]
 
 
 def check_positive(what: str, value: object) -> float:

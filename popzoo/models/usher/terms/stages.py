@@ -11,11 +11,11 @@ _ROUNDING = 1e-9
 
 @dataclass(frozen=True)
 class Stages:
-    """A matrix, and the part of it that is recruits. `doubt` says if that part was a guess."""
+    """A matrix, and its part that is recruits, which may hold survivors if it was `guessed`."""
 
     matrix: np.ndarray
     births: np.ndarray
-    doubt: str | None = None
+    guessed: bool = False
 
     @property
     def is_possible(self) -> bool:
@@ -26,11 +26,11 @@ class Stages:
 
     def split(self) -> tuple[np.ndarray, np.ndarray]:
         """Return the survivors' moves and the recruits, or refuse if they cannot be told apart."""
-        if not self.is_possible:
+        if self.guessed or not self.is_possible:
             raise ModelError(
-                "This answer must tell recruits from survivors, and a column of the matrix adds up "
-                "to more than 1 without its first row. Give from_matrix fecundity=, the part of "
-                "the matrix that is recruits; a forecast can also use uncertainty='parameter'."
+                "This answer must tell recruits from survivors, and the matrix does not. Give "
+                "from_matrix fecundity=, the part of the matrix that is recruits; a forecast can "
+                "also use uncertainty='parameter'."
             )
         return np.maximum(self.matrix - self.births, 0), self.births
 

@@ -60,7 +60,7 @@ def test_a_transposed_matrix_waits_for_the_user(model):
 
 
 def test_an_answer_that_needs_the_recruits_says_so():
-    with pytest.warns(pz.FitWarning, match="fecundity="):
+    with pytest.raises(pz.ModelError, match="fecundity="):
         pz.UsherRates.from_matrix(MOVES + BIRTHS * [[1], [0], [0], [0]]).net_reproductive_rate()
     stages = pz.UsherRates.from_matrix(A)
     with pytest.raises(pz.ModelError, match="tell recruits from survivors"):
