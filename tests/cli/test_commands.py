@@ -42,7 +42,7 @@ def test_the_options_are_pythons():
     assert names(options.READING) == keywords(pz.read)
     assert names(options.FITTING) == keywords(pz.fit) - {"progress"} | {"method"}
     census = keywords(pz.Census.__init__) | keywords(pz.transitions)
-    assert names(FAMILIES["usher"].census) - {"more"} | {"area", "unit", "step"} == census
+    assert names(FAMILIES["usher"].census) - {"more"} | {"area", "unit", "step", "accept"} == census
     assert names(FAMILIES["usher"].scenario) >= keywords(pz.UsherFit.forecast) - {"seed", "until"}
     assert list(study.SCENARIOS) == list(SCENARIOS)
 

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Hashable, Mapping, Sequence
 from os import PathLike
 from typing import TYPE_CHECKING, Literal, Self, Unpack, cast, overload
 
@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 
 from popzoo.data import DataError, as_table
+from popzoo.data.columns import match_column
 from popzoo.data.oddities import Accept
 from popzoo.inference.errors import ModelError, check_choice, muted
 from popzoo.inference.params import Params
@@ -18,10 +19,11 @@ from popzoo.inference.protocol import FastPath, Keep, Specification, reads_table
 from popzoo.inference.seeds import generator
 from popzoo.inference.traits import Traits
 from popzoo.models.usher.priors import choose_priors, free_parameters
-from popzoo.models.usher.record.counts import as_counts, read_counts
+from popzoo.models.usher.record.counts import COLUMNS, as_counts, read_counts
 from popzoo.models.usher.record.params import read_rates
 from popzoo.models.usher.record.record import make_record, read_form
-from popzoo.models.usher.terms.rates import COMPETITIONS, RATES, Rates
+from popzoo.models.usher.record.tidying import tidy
+from popzoo.models.usher.terms.rates import COMPETITIONS, RATES, Rates, indexed_by_class
 from popzoo.models.usher.terms.sizes import check_positive
 from popzoo.models.usher.terms.variation import VARIATIONS
 
@@ -107,7 +109,7 @@ class Usher(Specification):
         check_choice("variation", variation, VARIATIONS)
         step = None if step is None else check_positive("step", step)
         area = None if area is None else check_positive("area", area)
-        table = as_counts(as_table(data))
+        table = tidy(as_counts(as_table(data)))
         counts = read_counts(table, competition=competition, step=step, area=area, unit=unit)
         self._record = record = make_record(form, counts, recruits, variation)
         super().__init__(
@@ -118,8 +120,7 @@ class Usher(Specification):
             fecundity=fecundity,
             competition=competition,
             dependent=None if dependent is None else list(form.dependent),
-            # Only where it is set, so that the keywords of older saved fits still match.
-            **({"variation": variation} if variation else {}),
+            variation=variation,
             step=step,
             area=area,
             unit=unit,
@@ -188,10 +189,17 @@ class Usher(Specification):
         from popzoo.models.usher.simulate import simulate, true_values, with_new_effects
 
         rng = generator(seed, "simulate")
-        rates = read_rates(self._record, self._to_simulate(params))
+        rates = read_rates(self._record, self._to_simulate(indexed_by_class(params)))
         rates = with_new_effects(self._record, rates, rng)
         table = simulate(self._record, self.data, rates, rng)
         return (table, true_values(self._record, rates)) if truth else table
+
+    def log_likelihood(self, params: Params) -> float:
+        """Return the log-likelihood of `params`, which are as for `simulate`.
+
+        The effects of plots and intervals are integrated out, by Laplace's method.
+        """
+        return super().log_likelihood(indexed_by_class(params))
 
     def project(  # type: ignore[override]  # it names the scenario's keywords
         self, draws: xr.Dataset, years: int, rng: np.random.Generator, **scenario: Unpack[Scenario]
@@ -276,6 +284,10 @@ class Usher(Specification):
         from popzoo.models.usher.answers.traits import UsherTraits
 
         return UsherTraits(self._record)
+
+    def _used_columns(self) -> list[Hashable]:
+        found = (match_column(self._data, name) for name in COLUMNS)
+        return [column for column in found if column is not None]
 
     def _fit_class(self) -> type[Fit]:
         from popzoo.models.usher.answers.fit import UsherFit

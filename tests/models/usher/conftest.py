@@ -26,16 +26,15 @@ def ricker(forest):
 
 @pytest.fixture(scope="session")
 def paracou_plot(shared):
-    with pytest.warns(pz.FitWarning, match="18 trees vanish"):
-        return pz.transitions(
-            shared("data/trees/paracou.csv"),
-            tree="idTree",
-            year="CensusYear",
-            size="Circ",
-            alive="CodeAlive",
-            plot="Plot",
-            bounds=[10, 20, 30, 40, 50, 60],
-            measure="circumference",
-            years=[1993, 2003],
-            where={"Plot": 1},
-        )
+    return pz.transitions(
+        shared("data/trees/paracou.csv"),
+        tree="idTree",
+        year="CensusYear",
+        size="Circ",
+        alive="CodeAlive",
+        plot="Plot",
+        bounds=[10, 20, 30, 40, 50, 60],
+        measure="circumference",
+        years=[1993, 2003],
+        where={"Plot": 1},
+    )

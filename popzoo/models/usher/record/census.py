@@ -1,6 +1,7 @@
 """A census of trees, and the counts that the Usher model takes."""
 
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Hashable, Iterable, Mapping, Sequence
+from copy import deepcopy
 from dataclasses import replace
 from typing import Self, TypedDict, Unpack
 
@@ -8,21 +9,20 @@ import numpy as np
 import pandas as pd
 
 from popzoo.data import DataError
-from popzoo.data.cautions import keeps_warnings
-from popzoo.inference.errors import ModelError, check_choice, check_whole, muted, warn
+from popzoo.data.columns import find_column, match_column
+from popzoo.data.oddities import Accept, attach, judging, note
+from popzoo.inference.errors import ModelError, check_choice, check_whole
 from popzoo.inference.seeds import generator
-from popzoo.models.usher.record import forestgeo
+from popzoo.models.usher.record import doubts, forestgeo, rows
 from popzoo.models.usher.record.areas import Area, plot_hectares
-from popzoo.models.usher.record.doubts import doubts
-from popzoo.models.usher.record.estimators import ESTIMATORS, TRUNCATIONS
+from popzoo.models.usher.record.estimators import ESTIMATORS
 from popzoo.models.usher.record.files import Tables, join_files
 from popzoo.models.usher.record.histories import follow
-from popzoo.models.usher.record.statuses import status_doubts
-from popzoo.models.usher.record.stems import as_trees
+from popzoo.models.usher.record.spellings import spell_plots, spell_trees
+from popzoo.models.usher.record.statuses import ALIVE, Codes
+from popzoo.models.usher.record.stems import as_trees, without_dips
 from popzoo.models.usher.record.tabulation import ACCOUNT, Tabulation
 from popzoo.models.usher.record.trees import (
-    ALIVE,
-    Codes,
     Columns,
     Layout,
     Records,
@@ -47,6 +47,7 @@ class _Options(TypedDict, total=False):
     area_unit: str | None
     vanished: str | None
     step: float | None
+    accept: Accept
 
 
 class Census:
@@ -70,9 +71,10 @@ class Census:
     size : str or sequence of str, default "diameter"
         The column of sizes, or one for each census. An empty cell or 0 is no measurement.
     alive : str or sequence of str, optional
-        The status column: 1 and 0, yes and no, or what `codes` declares. For a wide table, the
-        last census's, or one for each. By default a column called ``alive`` or ``status``;
-        without one, a tree is alive wherever it has a size.
+        The status column: 1 and 0, yes and no, a word, or what `codes` declares. For a wide table,
+        the last census's, or one for each. By default a column called ``alive`` or ``status``, or
+        else one that records deaths, such as ``dead``; without any, a tree is alive wherever it
+        has a size.
     plot : str, optional
         The column of plots. By default one called ``plot``; without one, all is one plot.
     stem : str, optional
@@ -92,8 +94,8 @@ class Census:
     years : sequence of float, optional
         The censuses to use. By default all.
     where : mapping, optional
-        Keeps the trees with these values, as in ``{"species": ["Acer rubrum"]}``, and the plots
-        that have any.
+        Keeps the trees with these values, as in ``{"species": ["Acer rubrum"]}``. Plots that
+        lack them stay, unless the column describes whole plots, as a treatment does.
     area : float, str or mapping, optional
         The plots' area: one number, a column, or a number for each plot.
     expansion : str or False, optional
@@ -103,9 +105,11 @@ class Census:
         The unit of `area` and `expansion`. Hectares, unless the expansion column's name says acres.
     vanished : {"dead", "dropped"}, optional
         What became of a tree that stops appearing without a record of its death. By default it
-        died, and a warning counts such trees.
+        died, and the printed specification counts such trees.
     step : float, optional
         The model's step in years, passed on to `Usher`. Needed where intervals differ.
+    accept : str or list of str, optional
+        Oddities of the census that are real, by the name that their refusal gives.
     """
 
     def __init__(
@@ -131,6 +135,7 @@ class Census:
         area_unit: str | None = None,
         vanished: str | None = None,
         step: float | None = None,
+        accept: Accept = None,
     ) -> None:
         edges = check_bounds(bounds)
         check_choice("measure", measure, ["diameter", "circumference"])
@@ -138,32 +143,36 @@ class Census:
         check_choice("vanished", vanished, [None, "dead", "dropped"])
         check_choice("count", count, ["stems", "trees"])
         layout = Layout(tree, stem, year, size, alive, plot, height, codes)
-        table, records = _read(
-            data, layout, unit, [area, expansion, *(where if isinstance(where, Mapping) else ())]
-        )
-        if count == "trees" and records.row_owner is not records.row_tree:
-            records = replace(as_trees(records, records.row_owner), tags=records.owner_tags)
-        if measure == "circumference":
-            records = replace(records, size=records.size / np.pi)
-        keep = select_trees(table, records, where)
-        chosen = None if years is None else _check_years(years, records.visit_year)
-        counted = (records.status == ALIVE) & keep[records.tree] & reaches(records.size, edges[0])
-        if chosen is not None:
-            counted &= np.isin(records.visit_year, chosen)[records.visit]
-        self._tags = records.tags
-        self._tabulation = Tabulation(
-            histories=follow(records, keep, chosen, edges[0]),
-            bounds=edges,
-            plots=records.plots,
-            hectares=plot_hectares(table, records, counted, area, expansion, area_unit),
-            unit=unit,
-            dated=records.dated,
-            first_census=records.first_census,
-            step=None if step is None else check_positive("step", step),
-            vanished_died=vanished != "dropped",
-        )
-        for doubt in doubts(self._tabulation, vanished is not None, all_years=years is None):
-            warn(doubt)
+        with judging(accept) as self._reading:
+            table, records = _read(
+                data,
+                layout,
+                unit,
+                measure,
+                [area, expansion, *(where if isinstance(where, Mapping) else ())],
+            )
+            if count == "trees" and records.row_owner is not records.row_tree:
+                records = replace(as_trees(records, records.row_owner), tags=records.owner_tags)
+            keep, plots = select_trees(table, records, where)
+            chosen = None if years is None else _check_years(years, records.visit_year)
+            counted = (
+                (records.status == ALIVE) & keep[records.tree] & reaches(records.size, edges[0])
+            )
+            if chosen is not None:
+                counted &= np.isin(records.visit_year, chosen)[records.visit]
+            self._tags = records.tags
+            self._tabulation = Tabulation(
+                histories=follow(records, keep, plots, chosen, edges[0]),
+                bounds=edges,
+                plots=records.plots,
+                hectares=plot_hectares(table, records, counted, area, expansion, area_unit),
+                unit=unit,
+                dated=records.dated,
+                first_census=records.first_census,
+                step=None if step is None else check_positive("step", step),
+                vanished_died=vanished != "dropped",
+            )
+            doubts.check_histories(table, self._tabulation, vanished is not None, years is not None)
 
     @classmethod
     def paracou(
@@ -186,7 +195,7 @@ class Census:
             check_whole("trees", trees, 1, 10**7), generator(seed, "paracou")
         )
         table = pd.DataFrame(dict(zip(("before", "after"), sizes, strict=True)))
-        with muted():
+        with judging(trusting=True):
             return cls(table, size=("before", "after"), year=(1984, 1986), bounds=bounds)
 
     def transitions(self, estimator: str = "rectified", *, trim: float = 0.1) -> pd.DataFrame:
@@ -194,14 +203,7 @@ class Census:
         _check_estimator(estimator, trim)
         table = self._tabulation.table(estimator, trim)
         table.attrs["account"] = self._tabulation.account(estimator, trim)
-        if estimator in TRUNCATIONS:
-            moved, real = table["up"].sum(), self._tabulation.table("rectified", trim)["up"].sum()
-            if moved < 0.8 * real:
-                warn(
-                    f"Truncating {trim:.0%} of the survivors mostly drops those that move up: "
-                    f"{moved:,.0f} are left of {real:,.0f}, so growth is understated. Lower trim=."
-                )
-        return table
+        return attach(table, deepcopy(self._reading))
 
     def account(self, estimator: str = "rectified") -> pd.DataFrame:
         """Say where every tree went: a ``count`` and its ``meaning`` on each row."""
@@ -289,7 +291,6 @@ class Census:
         return "\n".join([f"Census in {len(self._tabulation.bounds)} classes", *lines])
 
 
-@keeps_warnings
 def transitions(
     census: Tables,
     *,
@@ -322,8 +323,8 @@ def transitions(
         The share that ``"increment_trimmed"`` cuts from each tail, or that a truncation ignores.
     **options
         The other keywords of `Census`: ``stem``, ``count``, ``height``, ``codes``, ``measure``,
-        ``unit``, ``years``, ``where``, ``area``, ``expansion``, ``area_unit``, ``vanished`` and
-        ``step``.
+        ``unit``, ``years``, ``where``, ``area``, ``expansion``, ``area_unit``, ``vanished``,
+        ``step`` and ``accept``.
 
     Returns
     -------
@@ -345,7 +346,7 @@ def transitions(
 
 
 def _read(
-    data: Tables, layout: Layout, unit: str, columns: list[object]
+    data: Tables, layout: Layout, unit: str, measure: str, columns: list[object]
 ) -> tuple[pd.DataFrame, Records]:
     """Return the census as one table, and its records. `columns` may name others that are used."""
     years = None
@@ -355,10 +356,41 @@ def _read(
     table, file = join_files(data, years, [name for name in used if isinstance(name, str)])
     if forestgeo.is_forestgeo(table, layout):
         table, layout = forestgeo.translate(table, layout, unit)
+    named = layout.size if isinstance(layout.size, list | tuple) else [layout.size]
+    sizes = [find_column(table, name, "size") for name in named]
+    doubts.check_names(sizes, unit, measure)
+    plot, tree = (match_column(table, name) for name in (layout.plot or "plot", layout.tree))
+    kept = np.flatnonzero(~rows.totals(table, [c for c in (plot, tree) if c is not None], sizes))
+    if len(kept) < len(table):
+        table = table.iloc[kept]
+    if (trees := rows.frequencies(table, tree is not None, [*used, *sizes])) is not None:
+        table, kept = rows.one_row_each(table, trees, tree), kept.repeat(trees)
+    elif tree is None and len(sizes) > 1:
+        rows.refuse_copies(table)
+    file = None if file is None else file[kept]
+
     records = read_records(table, layout, file)
-    for doubt in status_doubts(table, layout, records):
-        warn(doubt)
+    if (respelt := _respell(table, records, plot, tree)) is not table:
+        table, records = respelt, read_records(respelt, layout, file)
+    if measure == "circumference":
+        records = replace(records, size=records.size / np.pi)
+    records, dips = without_dips(records)
+    if dips:
+        note(f"{dips:,} diameters dip by over half for one census, and are interpolated instead.")
+    doubts.check_records(table, records, unit, layout.codes is not None)
     return table, records
+
+
+def _respell(
+    table: pd.DataFrame, records: Records, plot: Hashable | None, tree: Hashable | None
+) -> pd.DataFrame:
+    """Return the table with one spelling for each plot and each tree."""
+    census = np.zeros(len(table))
+    if len(records.row) == len(table):  # a wide table's rows were all measured at once
+        census[records.row] = records.visit_year[records.visit]
+    if plot is not None:
+        table = spell_plots(table, plot, census, records.tags)
+    return table if tree is None else spell_trees(table, tree, census, plot)
 
 
 def _check_estimator(estimator: str, trim: float = 0.1) -> None:

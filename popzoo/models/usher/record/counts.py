@@ -13,6 +13,11 @@ from popzoo.models.usher.terms.rates import Setting
 from popzoo.models.usher.terms.sizes import METRES, basal_area, check_bounds, midpoints
 
 FATES = ("stay", "up", "die")
+COLUMNS = (
+    *("plot", "year", "period", "end_year", "interval", "step", "hectares", "unit", "class"),
+    *("start", *FATES, "recruits", "cut", "missing", "dropped", "unmeasured", "rectified", "end"),
+    *("basal_area", "basal_area_gain", "basal_area_end"),
+)
 
 
 @dataclass(frozen=True)

@@ -9,6 +9,7 @@ import pandas as pd
 
 from popzoo.data import DataError, as_table
 from popzoo.data.columns import column_key, match_column
+from popzoo.data.origin import origin_of
 from popzoo.inference.errors import ModelError
 
 type Table = pd.DataFrame | str | PathLike[str]
@@ -48,7 +49,9 @@ def join_files(
                 f"{names[found.index(False)]} has no column {name!r}, and "
                 f"{names[found.index(True)]} has. Name the columns alike in every file."
             )
-    for part in parts:
+    for part, given in zip(parts, data, strict=True):
+        if not isinstance(given, pd.DataFrame) and (origin := origin_of(part)):
+            part.index = pd.Index(origin.lines)  # so that a refusal names the file and its line
         part.attrs = {}
     table = pd.concat(parts, keys=names, names=[None, None])
     return table, np.repeat(np.arange(len(parts)), [len(part) for part in parts])

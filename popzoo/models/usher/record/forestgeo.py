@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from popzoo.data.columns import match_column, numbers
-from popzoo.inference.errors import warn
+from popzoo.data.oddities import oddity
 from popzoo.models.usher.record.trees import Layout
 from popzoo.models.usher.terms.sizes import METRES
 
@@ -54,10 +54,12 @@ def translate(table: pd.DataFrame, layout: Layout, unit: str) -> Translated:
     )
     if given.size == "diameter" and match_column(table, "diameter") is None:
         millimetres = numbers(table, "dbh", missing=True)
-        if np.mean(millimetres < _SMALLEST_MM) > np.mean(millimetres > 100):
-            warn(
-                "ForestGEO's dbh is in millimetres, but these values look too small for that. If "
-                "they are centimetres, give size='dbh', which reads them in unit=."
+        if np.mean((millimetres > 0) & (millimetres < _SMALLEST_MM)) > np.mean(millimetres > 100):
+            oddity(
+                "units",
+                "ForestGEO's dbh is in millimetres, but its median of "
+                f"{np.nanmedian(millimetres):g} is too small for that. If it is in centimetres, "
+                "give size='dbh', which reads it in unit=.",
             )
         table[size := f"dbh in {unit}"] = millimetres / (METRES[unit] / METRES["mm"])
         layout = layout._replace(size=size)

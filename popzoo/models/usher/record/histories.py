@@ -5,8 +5,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from popzoo.data import DataError
+from popzoo.models.usher.record.statuses import ALIVE, BROKEN, MISSING, UNRECRUITED
 from popzoo.models.usher.record.stems import height_moved, split_broken
-from popzoo.models.usher.record.trees import ALIVE, BROKEN, UNRECRUITED, Records
+from popzoo.models.usher.record.trees import Records
 from popzoo.models.usher.terms.sizes import reaches
 
 # A tree's fate is a status, or one of these.
@@ -42,9 +43,9 @@ class Histories:
 
 
 def follow(
-    records: Records, keep: np.ndarray, years: np.ndarray | None, smallest: float
+    records: Records, keep: np.ndarray, plots: np.ndarray, years: np.ndarray | None, smallest: float
 ) -> Histories:
-    """Pair the successive records of the trees in `keep`, at the censuses in `years`.
+    """Pair the successive records of the trees in `keep`, on `plots` and in `years`.
 
     Every census informs a tree's fate, chosen or not: one that is seen alive later was not dead.
     """
@@ -56,11 +57,18 @@ def follow(
         return _count(lives if len(owner) == len(keep) else owner[lives])
 
     n_alive = count(tree)
-    chosen = np.isin(records.visit_plot, records.row_plot[keep[records.row_tree]])
+    chosen = plots[records.visit_plot]
     if years is not None:
         chosen &= np.isin(records.visit_year, years)
     visits = np.flatnonzero(chosen)
     opens = np.append(np.diff(records.visit_plot[visits]) == 0, False)[: len(visits)]
+    # Where every tree is missing the plot was out of the sample, which is not to be bare.
+    lost, found = (
+        np.bincount(records.visit[which], minlength=len(chosen)) > 0
+        for which in (records.status == MISSING, records.status > MISSING)
+    )
+    stocked, unseen = np.bincount(visit, minlength=len(chosen)) > 0, lost & ~found
+    opens &= stocked[visits] | ~np.roll(unseen[visits], -1)
     if not opens.any():
         listed = ", ".join(f"{y:g}" for y in np.unique(records.visit_year)[:30])
         raise DataError(
@@ -117,7 +125,8 @@ def follow(
         interpolated=survives & filled[end],
         entry_period=closing[visit[entry]],
         entry_size=size[entry],
-        entry_recruit=~was_there[entry] | small[entry - 1],
+        entry_recruit=(~was_there[entry] | small[entry - 1])
+        & ~unseen[starts[closing[visit[entry]]]],
         plot=records.visit_plot[starts],
         year=records.visit_year[starts],
         end_year=records.visit_year[ends],

@@ -5,7 +5,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from popzoo.models.usher.record.trees import ALIVE, BROKEN, MISSING, Records
+from popzoo.models.usher.record.statuses import ALIVE, BROKEN, MISSING
+from popzoo.models.usher.record.trees import Records
 
 # A stem that loses half its diameter is another stem: no error of a tape comes near that.
 _RESPROUT = 0.5
@@ -50,6 +51,18 @@ def as_trees(stems: Records, row_tree: np.ndarray) -> Records:
     status[1:][replaced & ~unknown] = BROKEN
     size[1:][replaced & unknown & np.isnan(stems.size[later])] = np.nan
     return replace(trees, tree=tree[main], status=status, size=size, row_tree=row_tree)
+
+
+def without_dips(records: Records) -> tuple[Records, int]:
+    """Forget each size that is under half of the stem's sizes before and after, and count them."""
+    seen = np.flatnonzero(np.isfinite(records.size))
+    size, tree = records.size[seen], records.tree[seen]
+    i = 1 + np.flatnonzero(size[1:-1] < _RESPROUT * size[:-2])
+    i = i[(tree[i - 1] == tree[i + 1]) & (size[i + 1] > 0.9 * size[i - 1])]
+    dips = seen[i][records.status[seen[i]] == ALIVE]
+    sizes = records.size.copy()
+    sizes[dips] = np.nan
+    return replace(records, size=sizes), len(dips)
 
 
 def split_broken(records: Records) -> Lives:

@@ -16,7 +16,7 @@ from popzoo.models.usher.record.estimators import (
     truncated,
 )
 from popzoo.models.usher.record.histories import UNMEASURED, VANISHED, Histories
-from popzoo.models.usher.record.trees import ALIVE, BROKEN, CUT, DEAD, MISSING
+from popzoo.models.usher.record.statuses import ALIVE, BROKEN, CUT, DEAD, MISSING
 from popzoo.models.usher.terms import algebra
 from popzoo.models.usher.terms.sizes import basal_area, class_of
 

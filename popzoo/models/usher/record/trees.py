@@ -1,5 +1,6 @@
 """A census table, long or wide, as checked arrays with one entry for each record."""
 
+import re
 from collections.abc import Hashable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
@@ -9,34 +10,34 @@ import numpy as np
 import pandas as pd
 
 from popzoo.data import DataError
-from popzoo.data.columns import (
-    column_key,
-    find_column,
-    flags,
-    match_column,
-    numbers,
-    place,
-    refuse,
-)
+from popzoo.data.columns import column_key, find_column, match_column, numbers, place, refuse
+from popzoo.data.names import near_twins
+from popzoo.data.oddities import oddity
 from popzoo.data.slips import refuse_code
-from popzoo.inference.errors import ModelError, check_choice
+from popzoo.inference.errors import ModelError
+from popzoo.models.usher.record.statuses import (
+    ALIVE,
+    DEAD,
+    NOT_DEAD,
+    UNRECRUITED,
+    Codes,
+    code_key,
+    find_status,
+    foretells,
+    read_status,
+    settle,
+    usual_status,
+)
 from popzoo.models.usher.record.times import When, are_numbers, read_when, years_in_names
 
 type Columns = str | Sequence[str | None]
 type Years = str | Sequence[str | float] | None
-type Codes = Mapping[Hashable, str] | None
 
-# In order of precedence, where a tree's last records disagree.
-UNRECRUITED, MISSING, DEAD, BROKEN, CUT, ALIVE = range(6)
-MEANINGS = {
-    "alive": ALIVE,
-    "dead": DEAD,
-    "broken": BROKEN,
-    "cut": CUT,
-    "missing": MISSING,
-    "unrecruited": UNRECRUITED,
-}
-_EMPTY = -1
+# These describe trees, even where every plot happens to be a pure stand.
+_OF_TREES = re.compile(
+    r"spec|taxon|genus|genre|family|latin|binomial|scientific|common|mnemonic|esp[eè]c|essence"
+    r"|baumart|^art$|(^|[ _.])sp(p|cd|code|name)?($|[ _.])"
+)
 
 
 class Layout(NamedTuple):
@@ -100,8 +101,7 @@ def read_records(table: pd.DataFrame, layout: Layout, file: np.ndarray | None = 
         stems, row_tree = _within(table, find_column(table, stem, "stem"), row_owner, blank=True)
         tags = tags.astype(str) + "/" + stems.astype("string").fillna("").to_numpy(str)
 
-    if alive is None:
-        alive = match_column(table, "alive") or match_column(table, "status")
+    alive = usual_status(table) if alive is None else alive
     if wide:
         if height is not None:
             raise ModelError("height= needs a long table, with a row for each stem and census.")
@@ -111,7 +111,9 @@ def read_records(table: pd.DataFrame, layout: Layout, file: np.ndarray | None = 
         when, date, numbered = read_when(
             table, _year_column(table, year, file), row_tree, row_plot, file
         )
-        sizes, status = _measures(table, size, alive, codes)
+        sizes, status = _measures(table, size, alive, codes, None)
+        if alive is None and foretells(status, when, sizes > 0):
+            status = np.where((status == DEAD) & (sizes > 0), ALIVE, status)
     censuses = len(sizes) // len(table)
 
     year_code, calendar = _codes(when, sort=True)
@@ -136,7 +138,7 @@ def read_records(table: pd.DataFrame, layout: Layout, file: np.ndarray | None = 
         tree=key // len(calendar),
         visit=visit[order],
         size=sizes[order],
-        status=status[order],
+        status=settle(status[order], key // len(calendar), sizes[order] > 0),
         visit_plot=visits // len(calendar),
         visit_year=calendar[visits % len(calendar)],
         row_plot=row_plot,
@@ -154,11 +156,15 @@ def read_records(table: pd.DataFrame, layout: Layout, file: np.ndarray | None = 
 
 def select_trees(
     table: pd.DataFrame, records: Records, where: Mapping[str, object] | None
-) -> np.ndarray:
-    """Return which trees pass the filter. A tree that was renamed goes by its latest label."""
-    keep = np.ones(records.row_tree.max() + 1, bool)
+) -> tuple[np.ndarray, np.ndarray]:
+    """Return which trees pass the filter, and which plots. A renamed tree goes by its last label.
+
+    A plot that lacks the species is part of the stand. Only a column that describes whole plots,
+    such as their treatment, leaves any out.
+    """
+    keep, plots = np.ones(records.row_tree.max() + 1, bool), np.ones(len(records.plots), bool)
     if where is None:
-        return keep
+        return keep, plots
     if not isinstance(where, Mapping):
         raise ModelError("where must map columns to values, as in {'species': 'Acer rubrum'}.")
     for name, given in where.items():
@@ -169,22 +175,56 @@ def select_trees(
             pd.factorize(code[records.row])[0], pd.factorize(records.visit_year[records.visit])[0]
         ):
             raise ModelError(f"where chooses trees, but {name} dates the censuses. Use years=.")
-        known = [_key(value) for value in values]
+        chosen = np.zeros(len(values), bool)
         for value in wanted:
-            if _key(value) not in known:
+            if not (alike := _spellings(values, value)):
                 common = ", ".join(map(str, cells.value_counts().index[:8]))
                 hint = f"The commonest are {common}." if common else "That column is empty."
                 raise DataError(f"No tree has {name} = {value!r}. {hint}")
-        chosen = np.isin(known, [_key(value) for value in wanted])
+            exact = [i for i in alike if str(values[i]).strip() == str(value)]
+            others = [i for i in alike if i not in exact and values[i] not in wanted]
+            if exact and {str(values[i]) for i in others} <= set(map(str, records.plots)):
+                alike = exact
+            elif exact and _are_two(records, code, exact, others):
+                alike = exact
+                oddity(
+                    "names",
+                    f"{place(table, int(np.argmax(code == others[0])))}: {name} is "
+                    f"{values[others[0]]!r}, beside other trees with {value!r}. If they are one, "
+                    "list both in where=.",
+                    "If they are two",
+                )
+            chosen[alike] = True
         labelled = code[records.row] >= 0
         tree, label = records.tree[labelled], code[records.row][labelled]
         latest = np.append(np.diff(tree) != 0, True)
         passes = np.zeros_like(keep)
         passes[tree[latest]] = chosen[label[latest]]
         keep &= passes
+        on_plot = pd.Series(code[code >= 0]).groupby(records.row_plot[code >= 0]).nunique()
+        if on_plot.max() == 1 and not _OF_TREES.search(column_key(name)):
+            plots &= np.isin(np.arange(len(plots)), records.row_plot[passes[records.row_tree]])
     if not keep.any():
         raise DataError(f"No tree meets all of where={dict(where)}. Relax the filter.")
-    return keep
+    return keep, plots
+
+
+def _spellings(values: pd.Index, wanted: object) -> list[int]:
+    """Return the positions of the values that are `wanted`, however they were typed."""
+    keys, key = [code_key(value) for value in values], code_key(wanted)
+    twins = next(
+        (group for group in near_twins(dict.fromkeys([key, *keys])) if key in group), [key]
+    )
+    return [i for i, own in enumerate(keys) if own in twins]
+
+
+def _are_two(records: Records, code: np.ndarray, one: list[int], other: list[int]) -> bool:
+    """Tell whether two spellings met on one visit to a plot, and never on one tree."""
+    rows = [np.isin(code[records.row], group) for group in (one, other)]
+    visits, trees = (
+        np.intersect1d(of[rows[0]], of[rows[1]]).size for of in (records.visit, records.tree)
+    )
+    return bool(visits and not trees)
 
 
 def _codes(
@@ -230,15 +270,6 @@ def _within(
     # Tags often start again from 1 on each plot.
     unique = np.array_equal(home[names], group)
     return table[column], names if unique else _codes(group * len(home) + names)[0]
-
-
-def _alike(names: np.ndarray | pd.Index) -> pd.Index:
-    """Pass over the many names that cannot have a twin, at speed."""
-    text = pd.Index(names).astype("str")
-    spaced = text.str.contains(" ", regex=False).any()
-    if not spaced and ((text.str.upper() == text).all() or (text.str.lower() == text).all()):
-        return text[:0]
-    return text[text.str.lower().str.replace(" ", "").duplicated(keep=False)]
 
 
 def _plots(table: pd.DataFrame, plot: str | None) -> tuple[np.ndarray, np.ndarray]:
@@ -290,7 +321,7 @@ def _wide(
             f"{place(table, int(late.argmax()))}: the censuses' years do not increase. "
             "List the size columns and their years from first to last."
         )
-    measures = [_measures(table, s, a, codes) for s, a in zip(size, statuses, strict=True)]
+    measures = [_measures(table, size[i], statuses[i], codes, i == n - 1) for i in range(n)]
     sizes, status = (np.concatenate(part) for part in zip(*measures, strict=True))
     exact = [time.date for time in times if time.date is not None]
     date = np.concatenate(exact) if len(exact) == n else None
@@ -308,65 +339,29 @@ def _one_census(table: pd.DataFrame, column: Hashable, plot: np.ndarray) -> When
 
 
 def _measures(
-    table: pd.DataFrame, size: Columns | None, alive: Columns | None, codes: Codes
+    table: pd.DataFrame,
+    size: Columns | None,
+    alive: Columns | None,
+    codes: Codes,
+    last: bool | None,
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Read one census's sizes and statuses. A size of zero is no measurement."""
+    """Read one census's sizes and statuses. A size of zero is no measurement.
+
+    `last` tells whether it is a wide table's last census, and is None for a long table.
+    """
     column = find_column(table, size, "size")
     sizes = numbers(table, column, missing=True)
     measured = sizes > 0
-    if alive is None:
+    if alive is not None:
+        status = read_status(table, find_column(table, alive, "alive"), codes, measured)
+    elif (
+        found := find_status(table, measured, None if last is None else column, bool(last))
+    ) is None:
         status = np.where(measured, ALIVE, UNRECRUITED)
     else:
-        alive = find_column(table, alive, "alive")
-        status = _status(table, alive, codes)
-        advice = "The tree has a size, so give its status, or declare codes={None: 'alive', ...}."
-        refuse(table, alive, (status == _EMPTY) & measured, advice)
-        status[status == _EMPTY] = UNRECRUITED
-    negative = (sizes < 0) & ((status == ALIVE) | (alive is None))
+        status = found
+    negative = (sizes < 0) & np.isin(status, [ALIVE, NOT_DEAD] + [UNRECRUITED] * (alive is None))
     refuse(table, column, negative, "Leave the cell empty if the tree was not measured.")
     sizes = np.where(measured, sizes, np.nan)
     refuse_code(column, sizes, partial(place, table))
     return sizes, status
-
-
-def _status(table: pd.DataFrame, column: Hashable, codes: Codes) -> np.ndarray:
-    code, values = _codes(table[column])
-    if codes is not None and not isinstance(codes, Mapping):
-        raise ModelError(
-            "codes must map each status to its meaning, as in {1: 'alive', 2: 'dead'}."
-        )
-    meanings = {} if codes is not None else dict(MEANINGS)
-    for value, meaning in (codes or {}).items():
-        check_choice(f"The meaning of status {value!r}", meaning, MEANINGS)
-        meanings[_key(value)] = MEANINGS[meaning]
-    found = [
-        meanings.get(_key(value), _plain(value) if codes is None else None) for value in values
-    ]
-    if None in found:
-        refuse(
-            table,
-            column,
-            code == found.index(None),
-            f"Say what each of the statuses {', '.join(map(str, values[:12]))} means, as in "
-            f"codes={{1: 'alive', 2: 'dead'}}. The meanings are {', '.join(map(repr, MEANINGS))}.",
-        )
-    # An empty cell has code -1, which picks the last entry.
-    return np.array([*found, meanings.get("", _EMPTY)], np.int8)[code]
-
-
-def _plain(value: object) -> int | None:
-    """Read an undeclared status, which must be a yes or a no."""
-    try:
-        flag = flags(pd.DataFrame({"status": [value]}), "status")[0]
-    except DataError:
-        return None
-    return _EMPTY if np.isnan(flag) else ALIVE if flag else DEAD
-
-
-def _key(value: object) -> str:
-    """Make 1, 1.0 and "1" the same code, and likewise "A" and "a "."""
-    if value is None or pd.isna(value):
-        return ""
-    if isinstance(value, float | bool | np.floating | np.bool_) and value % 1 == 0:
-        value = int(value)
-    return column_key(value)

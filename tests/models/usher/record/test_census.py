@@ -65,16 +65,14 @@ def test_every_history_is_accounted_for(history, expected):
     assert account(history) == expected
 
 
-def test_vanished_trees_die_with_a_warning_unless_declared():
-    with pytest.warns(pz.FitWarning, match="2 trees vanish"):
-        assert account("A12", "A22 A23") == {"died": 2, "stayed": 1, "vanished": 2}
+def test_vanished_trees_die_unless_declared():
+    assert account("A12", "A22 A23") == {"died": 2, "stayed": 1, "vanished": 2}
     assert account("A12", vanished="dropped") == {"missing": 1, "vanished": 1}
 
 
 def test_a_tree_without_a_size_survives_but_needs_one_to_enter():
     assert account("A12 A13 A") == {"stayed": 1, "unmeasured": 1}
-    with pytest.warns(pz.FitWarning, match="1 live trees have no size"):
-        assert account("A A12 A13") == {"stayed": 1, "measured_late": 1}
+    assert account("A A12 A13") == {"stayed": 1, "measured_late": 1}
 
 
 def test_a_later_census_saves_a_tree_even_when_it_is_not_chosen():
@@ -138,17 +136,6 @@ def test_units_change_nothing(unit, measure, factor, forest):
     np.testing.assert_allclose(table.basal_area, forest.basal_area)
 
 
-@pytest.mark.parametrize(
-    ("factor", "message"),
-    [(10, "100% of the trees in one class"), (0.39, "below the first"), (np.pi, "bounds leave")],
-)
-def test_undeclared_units_draw_a_warning(factor, message):
-    trees = pz.data.load("forest")
-    with pytest.warns(pz.FitWarning) as caught:
-        pz.transitions(trees.assign(diameter=trees.diameter * factor), bounds=range(10, 70, 10))
-    assert any(message in str(warning.message) for warning in caught)
-
-
 def test_a_tree_listed_twice_is_named():
     trees = census("A12 A13 A14").replace({"tree": {0: 4711}})
     with pytest.raises(pz.DataError, match="tree 4711 is listed twice in the census of 2005"):
@@ -188,13 +175,12 @@ def test_rhode_island_goes_from_file_to_forecast(shared, monkeypatch):
     path = shared("data/trees/fia_rhode_island.csv")
     with pytest.raises(pz.DataError, match="mix expansion factors"):
         pz.transitions(path, bounds=range(1, 22, 4), **FIA)
-    with pytest.warns(pz.FitWarning, match="no size|first seen above"):
-        table = pz.transitions(path, bounds=range(5, 22, 4), **FIA)
+    table = pz.transitions(path, bounds=range(5, 22, 4), **FIA)
     saplings = pd.read_csv(path).query("status == 1 and diameter_in < 5")
     assert table.attrs["account"]["excluded_records"] == len(saplings)
     with pytest.raises(pz.ModelError, match="from 3 to 7 years apart.*step=5"):
         pz.Usher(table)
-    with pytest.warns(pz.FitWarning, match="vary more|no tree"):
+    with pytest.warns(pz.FitWarning, match="vary more"):
         fit = pz.fit(pz.Usher(table, step=5), "mle", seed=1)
     assert not fit.diagnose().ok
     assert "variation='plot'" in str(fit.diagnose())

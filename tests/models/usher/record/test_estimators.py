@@ -19,8 +19,7 @@ def sample(rng, n):
 def trees():
     before, increment, jump = sample(np.random.default_rng(1), 3000)
     table = pd.DataFrame({"a": before, "b": before + increment, "plot": np.arange(3000) % 300})
-    with pytest.warns(pz.FitWarning, match="in one class"):
-        return pz.Census(table, size=("a", "b"), year=(2000, 2002), bounds=BOUNDS), increment, jump
+    return pz.Census(table, size=("a", "b"), year=(2000, 2002), bounds=BOUNDS), increment, jump
 
 
 def test_proportions_follow_the_thesis(trees):

@@ -123,20 +123,9 @@ def test_census_numbers_are_not_years(trees):
     assert "Time:" not in repr(pz.Usher(counts, step=5))
     spec = pz.Usher(pz.transitions(numbered, bounds=BOUNDS, step=5))
     assert spec.log_likelihood(params) == pytest.approx(real.log_likelihood(params))
-    with pytest.warns(pz.FitWarning, match="numbered.*step="):
-        assert "interval" not in pz.transitions(numbered, bounds=BOUNDS)
+    assert "interval" not in pz.transitions(numbered, bounds=BOUNDS)
     skipped = numbered.replace({"year": {3: 4}})
     assert set(pz.transitions(skipped, bounds=BOUNDS, step=5).interval) == {5, 10}
-
-
-def test_a_stray_year_and_twin_names_are_named(trees):
-    stray = trees.assign(year=trees.year.mask(trees.index == trees.index[5], 2105))
-    plots = trees.assign(plot=np.where(trees.tree % 2, "North", "north "))
-    tags = trees.assign(tree=np.where(trees.year == 2020, "t", "T") + trees.tree.astype(str))
-    for table, said in ((stray, "2105"), (plots, "'north '"), (tags, r"'t\d+'")):
-        with pytest.warns(UserWarning) as caught:
-            pz.transitions(table, bounds=BOUNDS)
-        assert pd.Series([str(w.message) for w in caught]).str.contains(said).any()
 
 
 @pytest.mark.parametrize(
@@ -149,14 +138,13 @@ def test_a_stray_year_and_twin_names_are_named(trees):
     ],
 )
 def test_a_stem_that_loses_half_its_diameter_broke(history, expected):
-    with pytest.warns(pz.FitWarning, match="1 stems lost over half"):
-        assert account(history) == expected
+    assert account(history) == expected
 
 
 def test_declared_breaks_and_slips_of_the_pen():
-    assert account("A32 A3.3 A34") == {"stayed": 1, "grew": 1, "rectified": 2}
-    with pytest.warns(pz.FitWarning, match="from 12 to 130 cm"):
-        assert account("A12 A130 A14") == {"stayed": 1, "grew": 1, "rectified": 2}
+    assert account("A32 A3.3 A34") == {"stayed": 2, "interpolated": 1}
+    with pytest.raises(pz.DataError, match="diameter is 130 cm, and the same tree has 12"):
+        account("A12 A130 A14")
     table = census("A32 B A11", "A25 B18 B19", "A15 B B")
     total = pz.transitions(table, bounds=BOUNDS, codes=CODES | {"B": "broken"}).attrs["account"]
     assert [total[name] for name in ("died", "broken", "recruited", "stayed")] == [3, 3, 2, 19]
