@@ -1,8 +1,10 @@
 # `make demo` and `make test` set up their own environment in .venv.
 BIN := .venv/bin
-PYTEST := $(BIN)/pytest -n 2 --dist loadfile --no-loadscope-reorder
+PARALLEL := -n 2 --dist loadfile --no-loadscope-reorder
+PYTEST := $(BIN)/pytest $(PARALLEL)
+VENVS := .venv
 
-.PHONY: demo test quick-tests test-all lint constraints
+.PHONY: demo test quick-tests test-all test-versions lint constraints
 
 demo: .venv/installed
 	$(BIN)/popzoo demo
@@ -14,6 +16,21 @@ quick-tests: .venv/installed-dev
 
 test-all: lint
 	$(PYTEST) $(ARGS)
+
+# The quick tests at both ends of the ranges in pyproject.toml, in .venv-newest and .venv-lowest.
+test-versions: test-on-newest test-on-lowest
+
+test-on-newest: RESOLUTION := highest
+test-on-lowest: RESOLUTION := lowest-direct
+
+# The libraries are resolved first and alone, since the test tools declare no lowest version.
+test-on-%: .venv/installed-dev
+	$(BIN)/uv venv --quiet --allow-existing --python $(BIN)/python $(VENVS)-$*
+	$(BIN)/uv pip compile --quiet --python $(VENVS)-$* --resolution $(RESOLUTION) --upgrade \
+		--extra gis --output-file $(VENVS)-$*/versions.txt pyproject.toml
+	$(BIN)/uv pip install --quiet --python $(VENVS)-$* --constraint $(VENVS)-$*/versions.txt \
+		--editable ".[dev]"
+	$(VENVS)-$*/bin/pytest $(PARALLEL) -m "not slow" $(ARGS)
 
 lint: .venv/installed-dev
 	$(BIN)/ruff check .
