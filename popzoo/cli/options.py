@@ -101,7 +101,7 @@ def _groups(words: list[str]) -> int | list[str]:
 
 
 READING = (
-    Option("encoding", "NAME", "for text that is not UTF-8, UTF-16 or Windows-1252"),
+    Option("encoding", "NAME", "the text's encoding, such as cp1250, if it is not found"),
     Option("separator", "CHAR", "the character between cells, or 'tab'", v.character),
     Option("decimal", "CHAR", "the decimal mark"),
     Option("thousands", "CHAR", "the thousands separator; '' for none", v.character),

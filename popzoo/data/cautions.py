@@ -13,8 +13,6 @@ from pathlib import Path
 
 import pandas as pd
 
-from popzoo.data.origin import origin_of
-
 _PACKAGE = str(Path(__file__).parents[1])
 _KEY = "warnings"
 
@@ -60,8 +58,6 @@ def recall(table: pd.DataFrame) -> pd.DataFrame:
     """Tell the listeners, and not the user again, what was said when `table` was read."""
     kept = table.attrs.get(_KEY)
     said = [text for text in kept if isinstance(text, str)] if isinstance(kept, list) else []
-    if origin := origin_of(table):
-        said += [text for name, text in origin.all_notes.items() if name not in origin.notes]
     for heard in _listeners.get():
         heard.carried += said
     return table

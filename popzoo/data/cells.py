@@ -4,19 +4,18 @@ import re
 from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass, field
-from itertools import islice, zip_longest
+from itertools import zip_longest
 
 import numpy as np
 import pyarrow as pa
 
 from popzoo.data import calendar
-from popzoo.data.cautions import caution as caution
 from popzoo.data.errors import DataError
 from popzoo.data.limits import check_shape
 from popzoo.data.numerals import MISSING, NO, YES
 
 SAMPLE = 200  # The separator and the header are found within this many rows.
-_NUMERAL = re.compile(r"[-+\u2212]?[.,]?\d[\d.,'/: -]*([eE][-+]?\d+)?")
+NUMERAL = re.compile("[-+\u2212]?[.,]?[0-9][0-9.,'/: -]*([eE][-+]?[0-9]+)?")
 _VALUES = (MISSING | YES | NO) - {"y", "n", "t", "f"}  # Single letters are common names too.
 
 type Row = tuple[int, Sequence[str]]
@@ -28,7 +27,8 @@ class Cells:
 
     `columns` hold text, null where empty. `stored` has, by column position, the numbers that a
     workbook stores as such (NaN elsewhere), which no regional setting can change. `usual_decimal`
-    is the mark that the format itself implies, and `notes` are warnings about a column.
+    is the mark that the format itself implies, and `doubts` are errors for whoever uses a column.
+    `short` has the number of cells on each line that ends early.
     """
 
     source: str
@@ -38,25 +38,23 @@ class Cells:
     unit: str = "line"
     usual_decimal: str | None = None
     stored: dict[int, np.ndarray] = field(default_factory=dict)
-    notes: dict[int, str] = field(default_factory=dict)
-
-    def text(self, row: int, column: int) -> str:
-        """Return one cell, trimmed."""
-        return (self.columns[column][row].as_py() or "").strip()
+    doubts: dict[int, str] = field(default_factory=dict)
+    short: dict[int, int] = field(default_factory=dict)
 
     def row(self, row: int) -> list[str]:
         """Return one row's cells, trimmed."""
-        return [self.text(row, column) for column in range(len(self.columns))]
+        return [(column[row].as_py() or "").strip() for column in self.columns]
 
-    def used(self, count: int | None = None) -> list[int]:
-        """Return the positions of the columns that hold anything, or of the first few."""
-        filled = (i for i, column in enumerate(self.columns) if column.null_count < len(column))
-        return list(islice(filled, count))
+    def keep(self, rows: np.ndarray) -> None:
+        """Leave out the rows that are not marked."""
+        self.columns = [column.filter(rows) for column in self.columns]
+        self.stored = {i: values[rows] for i, values in self.stored.items()}
+        self.lines = self.lines[rows]
 
 
 def is_numeral(cell: str) -> bool:
     """Tell whether a cell is some number or date."""
-    return _NUMERAL.fullmatch(cell.strip()) is not None
+    return NUMERAL.fullmatch(cell.strip()) is not None
 
 
 def find_header(rows: Sequence[Row], source: str, header: int | None, unit: str = "line") -> int:

@@ -9,7 +9,6 @@ import pandas as pd
 import pyarrow as pa
 
 from popzoo.data import calendar, numerals
-from popzoo.data.cautions import caution
 from popzoo.data.dates import to_years
 from popzoo.data.errors import DataError
 from popzoo.data.limits import MAX_YEARS as MAX_YEARS
@@ -30,12 +29,9 @@ def match_column(table: pd.DataFrame, name: Any) -> Any:
     """
     column = match_name(table.columns.tolist(), name)
     origin = origin_of(table)
-    if origin is not None and column in origin.doubts:
-        # Once the user has converted the column, the doubt is settled.
-        if table[column].dtype == origin.table[column].dtype:
-            raise DataError(origin.doubts[column])
-    elif origin is not None and column in origin.notes:
-        caution(origin.notes.pop(column))
+    # Once the user has converted the column, the doubt is settled.
+    if origin and column in origin.doubts and table[column].dtype == origin.table[column].dtype:
+        raise DataError(origin.doubts[column])
     return column
 
 

@@ -9,9 +9,9 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
-from popzoo.data.cautions import caution, keeps_warnings
 from popzoo.data.columns import find_column, labels, match_column, numbers, refuse, years
 from popzoo.data.errors import DataError
+from popzoo.data.oddities import Accept, judged, note, oddity
 from popzoo.data.reader import as_table
 
 type _Table = pd.DataFrame | str | PathLike[str]
@@ -19,9 +19,14 @@ type _Table = pd.DataFrame | str | PathLike[str]
 _PUBLISHED = ("PLACETTE", "FLORE", "ECOLOGIE")
 
 
-@keeps_warnings
+@judged
 def read_inventory(
-    plots: _Table, flora: _Table | None = None, *, species: str | int, ecology: _Table | None = None
+    plots: _Table,
+    flora: _Table | None = None,
+    *,
+    species: str | int,
+    ecology: _Table | None = None,
+    accept: Accept = None,
 ) -> pd.DataFrame:
     """Join the inventory's plot and flora tables into one row for each survey of a plot.
 
@@ -41,6 +46,8 @@ def read_inventory(
         A name in LB_NOM, in any case; its subspecies and varieties count too. Or a code in CD_REF.
     ecology : pandas.DataFrame or path, optional
         With IDP and DATEECO, the survey's date. Not needed if another table has that column.
+    accept : str or list of str, optional
+        Oddities that are real, as in `read`.
 
     Returns
     -------
@@ -87,8 +94,8 @@ def read_inventory(
     if ecology is not None:
         result = _join(result, _survey_days(as_table(ecology)))
         if undated := (result["day"].isna() & result["presence"].notna()).sum():
-            caution(f"{undated:,} flora surveys have no DATEECO in the ecology table, so no day.")
-    _count_unmatched(result["presence"].notna().sum(), len(table), len(surveys))
+            note(f"{undated:,} flora surveys have no DATEECO in the ecology table, so no day.")
+    _count_unmatched(result["presence"].notna().sum(), len(table), surveys["presence"])
     result["presence"] = result["presence"].astype(float)
     if "cover" in result:
         result["cover"] = result["cover"].mask(result["presence"] == 0, 0)
@@ -172,13 +179,18 @@ def _days(table: pd.DataFrame) -> np.ndarray:
     return dates.dt.day_of_year.to_numpy(float, na_value=np.nan)
 
 
-def _count_unmatched(matched: int, plots: int, surveys: int) -> None:
+def _count_unmatched(matched: int, plots: int, found: pd.Series) -> None:
     if not matched:
         raise DataError("The two tables have no plot in common. Check IDP and CAMPAGNE.")
     if matched < plots:
-        caution(
-            f"{plots - matched:,} of {plots:,} plots list no plant at all, so they are taken as "
-            "not surveyed, and not as absences. Give the flora table of every species."
-        )
-    if matched < surveys:
-        caution(f"{surveys - matched:,} flora surveys are not in the plot table, and are left out.")
+        unlisted = f"{plots - matched:,} of {plots:,} plots list no plant at all"
+        if found.all() or matched < plots / 2:
+            oddity(
+                "rows",
+                f"{unlisted}, as if the flora table had been cut down to some species, and "
+                "absences would be lost. Give the flora table of every species.",
+                "If those plots were not surveyed",
+            )
+        note(f"{unlisted}, and are taken as not surveyed.")
+    if matched < len(found):
+        note(f"{len(found) - matched:,} flora surveys are not in the plot table, and are left out.")

@@ -1,18 +1,17 @@
-"""Rows that are not data: empty ones, units under the header, and notes at the foot.
-
-A row that holds anything is left out only with a warning.
-"""
+"""Rows that are not data: empty ones, units under the header, and notes at the foot."""
 
 import re
 
 import numpy as np
 import pyarrow.compute as pc
 
-from popzoo.data.cautions import caution
-from popzoo.data.cells import SAMPLE, Cells, is_numeral
+from popzoo.data.cells import NUMERAL, SAMPLE, Cells, is_numeral
 from popzoo.data.errors import DataError
+from popzoo.data.numerals import MISSING
+from popzoo.data.oddities import note, oddity
 
 _UNIT = re.compile(r"[(\[]\D.*[)\]]|-")
+_NUMBER = rf"^\s*{NUMERAL.pattern}\s*$"
 _BARE_UNIT = re.compile(r"%|[mck]?m[2²]?|ha|k?g|s|min|h|°C|yr|years?|days?|ind\.?|individuals")
 
 
@@ -23,19 +22,24 @@ def trim(cells: Cells) -> None:
     drop_footnotes(cells)
 
 
-def _keep(cells: Cells, keep: np.ndarray) -> None:
-    cells.columns = [column.filter(keep) for column in cells.columns]
-    cells.stored = {i: values[keep] for i, values in cells.stored.items()}
-    cells.lines = cells.lines[keep]
-
-
-def leave_out(cells: Cells, lines: list[int], what: str) -> None:
-    """Remove rows, and say so."""
-    caution(
-        f"{cells.source}, {cells.unit} {lines[0]} holds {what}, and is left out. "
-        f"pz.read(path, skip={lines}) does so without this warning."
-    )
-    _keep(cells, ~np.isin(cells.lines, lines))
+def check_short_rows(cells: Cells) -> None:
+    """Refuse a row that ends early, since its cells may have slid. It may just lack a remark."""
+    if not cells.short:
+        return
+    numeric = [pc.any(pc.match_substring_regex(c, _NUMBER)).as_py() for c in cells.columns]
+    for row in np.flatnonzero(np.isin(cells.lines, list(cells.short))).tolist():
+        line = cells.lines[row]
+        count = cells.short[line]
+        last = cells.row(row)[count - 1]
+        slid = numeric[count - 1] and not (is_numeral(last) or last.lower() in MISSING)
+        if slid or any(numeric[count:]):
+            return oddity(
+                "rows",
+                f"{cells.source}, line {line}: the row ends early, after {count} of "
+                f"{len(numeric)} cells. Add those that it lacks, or if it is not data, use "
+                f"pz.read(path, skip=[{line}]).",
+                "If only the last cells of such rows are missing",
+            )
 
 
 def _drop_empty(cells: Cells) -> None:
@@ -49,7 +53,7 @@ def _drop_empty(cells: Cells) -> None:
     if empty.all():
         raise DataError(f"{cells.source} has column names but no rows of data under them.")
     if empty.any():
-        _keep(cells, ~empty)
+        cells.keep(~empty)
 
 
 def _drop_units(cells: Cells) -> None:
@@ -62,13 +66,13 @@ def _drop_units(cells: Cells) -> None:
         _UNIT.fullmatch(cell) or (_BARE_UNIT.fullmatch(cell) and is_numeral(below))
         for cell, below in pairs
     ):
-        example = max((cell for cell, _ in pairs), key=len)
-        leave_out(cells, [int(cells.lines[0])], f"units ({example!r}), not data")
+        note(f"{cells.source}, {cells.unit} {cells.lines[0]} holds units, and is left out.")
+        cells.keep(cells.lines > cells.lines[0])
 
 
 def drop_footnotes(cells: Cells) -> None:
     """Recognise last rows with nothing but text under a first column of numbers."""
-    count, note = 0, ""
+    count, top = 0, ""
     while count < min(len(cells.lines) - 1, SAMPLE):
         first, *rest = cells.row(-1 - count)
         if not rest or any(rest) or is_numeral(first):
@@ -76,8 +80,9 @@ def drop_footnotes(cells: Cells) -> None:
         # One short word could be the name of a site that was never visited.
         if not any(mark in first for mark in ":#*`") and len(first.split()) < 3:
             break
-        count, note = count + 1, first
+        count, top = count + 1, first
     above = cells.columns[0][: len(cells.lines) - count][-SAMPLE:].drop_null().to_pylist()
-    if count and (note == "```" or (above and all(map(is_numeral, above)))):
-        more = f" and {count - 1} more below it" if count > 1 else ""
-        leave_out(cells, cells.lines[-count:].tolist(), f"a note ({note[:40]!r}){more}")
+    if count and (top == "```" or (above and all(map(is_numeral, above)))):
+        start = cells.lines[-count]
+        note(f"{cells.source}: {count} {cells.unit}(s) of notes are left out, from {start} on.")
+        cells.keep(cells.lines < start)

@@ -6,6 +6,22 @@ from typing import Any, Self
 import numpy as np
 import pandas as pd
 
+from popzoo.data.oddities import is_real
+
+
+class Oddity(str):
+    """A doubt about a column that ``accept=`` settles, as the error for whoever uses the column."""
+
+    name: str
+
+    def __new__(
+        cls, name: str, message: str, otherwise: str = "If it is right as it stands"
+    ) -> Self:
+        """Take the arguments of `oddities.oddity`."""
+        doubt = super().__new__(cls, f'{message} {otherwise}, give accept="{name}".')
+        doubt.name = name
+        return doubt
+
 
 class Origin(str):
     """A file's name that also holds the table as it was read.
@@ -18,8 +34,6 @@ class Origin(str):
     lines: np.ndarray
     unit: str
     doubts: Mapping[Any, str]
-    notes: dict[Any, str]  # those not yet given
-    all_notes: Mapping[Any, str]
     decimal: str | None
 
     def __deepcopy__(self, memo: Any) -> Self:
@@ -35,20 +49,31 @@ def remember(
     lines: np.ndarray,
     unit: str = "line",
     doubts: Mapping[Any, str] | None = None,
-    notes: Mapping[Any, str] | None = None,
     decimal: str | None = None,
 ) -> pd.DataFrame:
     """Mark `table` as read from the file `name`, where its rows stand on `lines`.
 
-    `doubts` holds, for each column that could be read in two ways, the error for whoever uses it,
-    and `notes` holds warnings likewise. `decimal` is the file's decimal mark, if that is known.
+    `doubts` holds, for each column that could be read in two ways, the error for whoever uses it.
+    `decimal` is the file's decimal mark, if that is known.
     """
     origin = Origin(name)
     origin.table = table.copy(deep=False)  # Copy-on-write keeps the user's edits out of it.
-    origin.lines, origin.unit, origin.doubts = np.asarray(lines), unit, doubts or {}
-    origin.notes, origin.decimal = dict(notes or {}), decimal
-    origin.all_notes = dict(origin.notes)
+    origin.lines, origin.unit, origin.decimal = np.asarray(lines), unit, decimal
+    origin.doubts = doubts or {}
     table.attrs["file"] = origin
+    return settle(table)
+
+
+def settle(table: pd.DataFrame) -> pd.DataFrame:
+    """Free a table, and no other from the same file, of the doubts that have been accepted."""
+    if (origin := origin_of(table)) and origin.doubts:
+        table.attrs["file"] = settled = Origin(origin)
+        vars(settled).update(vars(origin))
+        settled.doubts = {
+            column: doubt
+            for column, doubt in origin.doubts.items()
+            if not (isinstance(doubt, Oddity) and is_real(doubt.name))
+        }
     return table
 
 

@@ -3,17 +3,17 @@
 from collections.abc import Iterable
 from os import PathLike
 
+import numpy as np
 import pandas as pd
 
-from popzoo.data import oddities
 from popzoo.data.archives import ZIP, open_file
-from popzoo.data.cautions import caution, keeps_warnings, recall
 from popzoo.data.errors import DataError
 from popzoo.data.formats import delimited, histories
+from popzoo.data.oddities import Accept, judged, recall
 from popzoo.data.options import Options, several
-from popzoo.data.origin import origin_of
-from popzoo.data.summaries import warn_of_last_row
-from popzoo.data.table import to_table
+from popzoo.data.origin import Oddity, origin_of, settle
+from popzoo.data.summaries import find_summaries
+from popzoo.data.table import select, to_table
 from popzoo.data.text import to_utf8
 
 _FOR_CELLS = ("decimal", "thousands", "dayfirst", "header", "skip", "missing", "text", "columns")
@@ -33,7 +33,7 @@ _OTHER_FORMATS = {
 }
 
 
-@keeps_warnings
+@judged
 def read(
     path: str | PathLike[str],
     *,
@@ -51,6 +51,7 @@ def read(
     quotes: bool = True,
     groups: int | Iterable[str] | None = None,
     digits: int | None = None,
+    accept: Accept = None,
 ) -> pd.DataFrame:
     r"""Read a table from text, a workbook, Parquet, PRESENCE (.pao) or MARK (.inp).
 
@@ -64,7 +65,7 @@ def read(
         packed by gzip, bzip2, xz or zip, and hold at most 1 GB unpacked. One file among several
         in an archive is ``"export.zip/trees.csv"``.
     encoding : str, optional
-        Needed for text that is not UTF-8, UTF-16 or Windows-1252, such as ``"cp1250"``.
+        The text's encoding, such as ``"cp1250"``, where a few words are too little to tell it.
     separator : str, optional
         The character between cells, such as ``";"`` or ``"\t"``.
     decimal : {".", ","}, optional
@@ -93,6 +94,9 @@ def read(
         In a MARK file, the number of groups or their names: a history has a frequency for each.
     digits : {1, 2}, optional
         In a MARK file, the digits for each visit. Counts have two.
+    accept : str or list of str, optional
+        Oddities that are real, by the names that their errors give. With ``"total"``, rows that
+        are labelled as totals stay.
 
     Returns
     -------
@@ -122,16 +126,19 @@ def read(
         digits=digits,
     )
     table = _read(path, options)
-    if origin := origin_of(table):
-        if origin.doubts:
-            raise DataError(next(iter(origin.doubts.values())))
-        while origin.notes:
-            caution(origin.notes.pop(next(iter(origin.notes))))
+    origin = origin_of(table)
+    assert origin is not None
+    if options.columns:
+        table = table[select(list(table), options.columns, origin, "columns")]
+    for column, doubt in origin.doubts.items():
+        # A doubt about how a model should take the columns leaves their values right.
+        if column in table and not (isinstance(doubt, Oddity) and doubt.name == "columns"):
+            raise DataError(doubt)
     return table
 
 
-def as_table(data: pd.DataFrame | str | PathLike[str]) -> pd.DataFrame:
-    """Return a copy of a DataFrame, or the table in a file.
+def as_table(data: pd.DataFrame | str | PathLike[str], *, accept: Accept = None) -> pd.DataFrame:
+    """Return a copy of a DataFrame, or the table in a file, without its rows of totals.
 
     Unlike `read`, this lets a file have ambiguous columns. They stay text, and raise their error
     when a model looks them up, so that one which it never uses does not stop a fit.
@@ -140,22 +147,36 @@ def as_table(data: pd.DataFrame | str | PathLike[str]) -> pd.DataFrame:
     ----------
     data : pandas.DataFrame, str or path
         Named levels of a DataFrame's index, such as ``year``, become columns.
+    accept : str or list of str, optional
+        As in `read`.
     """
+    return recall(_as_table(data, accept=accept))
+
+
+@judged
+def _as_table(data: pd.DataFrame | str | PathLike[str], accept: Accept) -> pd.DataFrame:
     if isinstance(data, str | PathLike):
-        return oddities.recall(recall(_read(data, Options())))
+        return _read(data, Options())
     if not isinstance(data, pd.DataFrame):
         raise DataError(
             f"The data must be a pandas DataFrame or the path of a file, not {type(data).__name__}."
             " Convert them with pandas.DataFrame(...)."
         )
     named = [name for name in data.index.names if name is not None and name not in data.columns]
-    table = data.reset_index(named) if named else data.copy()
-    if origin_of(table) is None:
-        warn_of_last_row(table)
-    return oddities.recall(recall(table))
+    return _checked(settle(recall(data.reset_index(named) if named else data.copy())))
 
 
-@keeps_warnings
+def _checked(table: pd.DataFrame) -> pd.DataFrame:
+    """Take a table whose columns have their types. A database's decimals become numbers."""
+    for i, kind in enumerate(table.dtypes):
+        if kind.kind == "O" and pd.api.types.infer_dtype(table.iloc[:, i]) == "decimal":
+            values = table.iloc[:, i].to_numpy(float, na_value=np.nan)
+            if not (np.abs(values) >= 1e15).any():  # So many digits make a code.
+                table.isetitem(i, values.astype(int) if (values % 1 == 0).all() else values)
+    summaries = find_summaries(table)
+    return table[~summaries].infer_objects() if summaries.any() else table
+
+
 def _read(path: str | PathLike[str], options: Options) -> pd.DataFrame:
     name, suffix, content = file = open_file(path)
     if suffix == ".pao":
@@ -172,7 +193,7 @@ def _read(path: str | PathLike[str], options: Options) -> pd.DataFrame:
         from popzoo.data.formats.parquet import read_parquet
 
         options.refuse_all_but(name, "columns")
-        return read_parquet(content, name, options)
+        return _checked(read_parquet(content, name)).reset_index(drop=True)
     if content.startswith((ZIP, _XLS)):
         from popzoo.data.formats import workbook
 

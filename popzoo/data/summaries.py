@@ -1,244 +1,204 @@
 """Rows that sum up the others: totals, means and maxima, under the labels that people give them.
 
-A label is not enough, since a site may be called Max. A row is left out only if it stands at the
-head or foot of the table and its numbers agree with its label.
+A label is not enough, since a site may be called Max or Somme. A row is left out only if its
+numbers agree with its label: over all the rows, those next to it, or those of its year or site.
 """
 
 import re
-from collections.abc import Callable, Mapping
-from functools import cached_property
+from collections.abc import Iterator
+from itertools import combinations
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 import pyarrow as pa
-import pyarrow.compute as pc
 
 from popzoo.data import numerals
-from popzoo.data.cautions import caution
-from popzoo.data.cells import Cells, is_numeral
-
-type _Statistic = Callable[..., np.ndarray | np.floating]
-
-
-def _deviation(values: np.ndarray, axis: int) -> np.ndarray:
-    return np.nanstd(values, axis=axis, ddof=1)
-
-
-def _filled(values: np.ndarray, axis: int) -> np.ndarray:
-    return np.count_nonzero(~np.isnan(values), axis=axis)
-
+from popzoo.data.kinds import is_identifier
+from popzoo.data.names import column_key
+from popzoo.data.oddities import is_real, note, oddity
+from popzoo.data.origin import place
 
 _TOTAL = (
-    r"(grand|sub|sous)?[ -]?tot(als?|aux|ales?|aal|alt)?|sums?|somme|summe|suma|somma|soma|Σ"
-    r"|(ins)?gesamt(summe|ergebnis)?|zwischensumme"
+    r"(grand|sub|sous)?[ -]?tot(als?|aux|ales?|aal|alt)|(ins)?gesamt(summe|ergebnis)?|zwischensumme"
 )
-_ALL = r"all|overall|combined|pooled|ensemble|tous|toutes|alle"
-_STATISTICS: dict[str, _Statistic] = {
-    rf"{_TOTAL}|{_ALL}": np.nansum,
-    r"means?|averages?|avg|moyennes?|moy|mittel(wert)?|durchschnitt|promedio|m[eé]dia": np.nanmean,
-    r"max|maxim(um|a|o)|máximo|highest|peak": np.nanmax,
-    r"min|minim(um|a|o)|mínimo|lowest": np.nanmin,
-    r"m[eé]dian[ae]?": np.nanmedian,
-    r"sd|st(an)?d(ard)?[ .]*dev(iation)?|std|[eé]cart[ -]type": _deviation,
-    r"(n|no|number)( of|[._])? ?(sites|plots|counts|surveys)": _filled,
+_MEAN = r"means?|averages?|moyennes?|mittelwert|durchschnitt|promedio"
+_STATISTICS = {
+    "sum": rf"{_TOTAL}|tot|sums?|somme|summe|suma|somma|soma|Σ|all|overall|combined|pooled"
+    r"|ensemble|tous|toutes|alle",
+    "mean": rf"{_MEAN}|avg|moy|mittel|m[eé]dia|all$",  # pandas calls any margin All
+    "max": r"max|maxim(um|a|o)|máximo|highest|peak|all$",
+    "min": r"min|minim(um|a|o)|mínimo|lowest",
+    "median": r"m[eé]dian[ae]?",
+    "std": r"sd|st(an)?d(ard)?[ .]*dev(iation)?|std|[eé]cart[ -]type",
+    "count": r"(n|no|number)( of|[._])? ?(sites|plots|counts|surveys)",
 }
-_WORDS = "|".join(_STATISTICS)
-_LABELLED = 3  # A label is in one of this many first columns.
-_EDGE = 20
+_WORDS = "|".join(_STATISTICS.values())
+_NAMES = "region|area|colony|location|country|county|state|stratum|zone|species|population|year"
+_BITS = 4  # of agreement that a name such as Max would hardly reach by chance
+
+
+class _Label(NamedTuple):
+    """Rows with one label. If it is `plain`, they cannot well be anything but a summary."""
+
+    text: str
+    rows: np.ndarray
+    plain: bool
 
 
 def is_summary(name: object) -> bool:
     """Tell whether the name of a row or column is that of a total, a mean or the like."""
-    return re.fullmatch(_containing(_WORDS), str(name)) is not None
+    return _says(_WORDS, str(name))
 
 
-def _containing(words: str) -> str:
-    """Match a label that begins or ends with one of the words, as "Total birds" does."""
-    return rf"(?i:[ *(]*(?:{words})(?:[ _.:(/*].*)?|.*[ _(](?:{words})[ .:)*]*)"
+def _containing(first: str, last: str) -> str:
+    """Match a label that begins or ends with some words, as "Total birds" and "North total" do."""
+    return rf"(?i:[ *(]*(?:{first})(?:[ _.:(/*].*)?|.*[ _(](?:{last})[ .:)*]*)"
 
 
-def _is_bare(label: str, words: str) -> bool:
-    return re.fullmatch(rf"(?i)({words})[ .:]*", label) is not None
+def _says(words: str, label: str) -> bool:
+    return re.fullmatch(_containing(words, words), label) is not None
 
 
-def find_summaries(cells: Cells, words: Mapping[int, pa.Array]) -> list[tuple[list[int], str]]:
-    """Return the lines to leave out, and what they hold. Doubtful rows stay, with a warning.
-
-    `words` has, by position, the distinct spellings of the columns that may hold labels.
-    """
-    labels = _labels(cells, words)
-    size = len(cells.lines)
-    if size < 2 or not (labels or _lacks_last_label(cells)):
-        return []
-    table = _Numbers(cells)
+def find_summaries(table: pd.DataFrame) -> np.ndarray:
+    """Mark the rows to leave out, and refuse a total that does not add up."""
+    found = np.zeros(len(table), dtype=bool)
+    labels = list(_labels(table)) if len(table) > 1 and table.shape[1] else []
     if not labels:
-        adds_up = table.agrees(size - 1, np.nansum, np.arange(size) < size - 1, 1, least=2)
-        return [([int(cells.lines[-1])], "the totals of the rows above")] if adds_up else []
-
-    edge = _edge_rows(cells, labels)
-    body = ~np.isin(np.arange(size), edge)
-    plain = ~np.isin(np.arange(size), list(labels)) & body
-    found, kept = [], []
-    for row in (row for row in edge if row in labels):
-        label = labels[row]
-        rest = (np.arange(size) != row,) if _is_bare(label, _TOTAL) else ()
-        if any(table.bears_out(row, label, rows) for rows in (plain, body, *rest)):
-            what = "totals" if re.fullmatch(_containing(f"{_TOTAL}|{_ALL}"), label) else "summary"
-            side = "above" if body[:row].any() else "below"
-            found.append(([int(cells.lines[row])], f"the {what} of the rows {side} ({label!r})"))
-        elif re.fullmatch(_containing(_TOTAL), label) or _is_bare(label, _WORDS):
-            kept.append(row)
-    gone = [lines[0] for lines, _ in found]
-    staying = {row: label for row, label in labels.items() if cells.lines[row] not in gone}
-    subtotals = table.subtotals(staying, plain)
-    _keep(cells, labels, subtotals, "and sums up other rows")
-    kept = [row for row in kept if row not in subtotals]
-    _keep(cells, labels, kept, "but its numbers do not follow from the other rows")
+        return found
+    values = np.column_stack([_numbers(column) for _, column in table.items()])
+    values = values[:, ~np.isnan(values).all(axis=0)]
+    # A name that only looks like a summary's is part of the total, so both ways are tried.
+    for wary in (True, False):
+        others, wrong = ~found, []
+        for label in labels:
+            others[label.rows] &= not (wary or label.plain)
+        for label in sorted(labels, key=lambda label: not label.plain):
+            (rest := others.copy())[label.rows] = False
+            if not found[label.rows].all() and rest.any():
+                agree = _agreeing(table, values, label, rest, lenient=bool(found.any()))
+                found[label.rows[agree]] = True
+                if (label.plain or agree.any()) and not found[label.rows].all():
+                    wrong.append((label.rows[~found[label.rows]], label.text))
+        if len(labels) == 1:
+            break
+    if wrong:
+        # However the rows are ordered, a full set of subtotals adds up to what the others do.
+        rows = np.concatenate([rows for rows, _ in wrong])
+        stated, expected = np.nansum(values[rows], axis=0), np.nansum(values[others], axis=0)
+        if len(wrong) > 1 and (np.isclose(stated, expected) & (stated != 0)).any():
+            found[rows] = True
+        else:
+            oddity(
+                "total",
+                f"{place(table, rows[0])} is labelled {wrong[0][1]!r}, but its numbers do not "
+                "follow from the other rows. Leave it out, or look for the cell that is wrong.",
+            )
+    if not found.any() or is_real("total"):
+        return np.zeros_like(found)
+    first = place(table, int(found.argmax()))  # An index label is not to be saved with a fit.
+    where = "" if first.startswith("row ") else f", first at {first}"
+    note(f"{found.sum():,} row(s) of totals or other summaries are left out{where}.")
     return found
 
 
-def warn_of_last_row(table: pd.DataFrame) -> None:
-    """Name a DataFrame's last row if it sums up the others, as ``pivot_table``'s margins do."""
-    if len(table) < 3:
+def _labels(table: pd.DataFrame) -> Iterator[_Label]:
+    """Look for labels in the index, in the first three columns and in any column of names."""
+    columns = [(table.index.get_level_values(k), True) for k in range(table.index.nlevels)]
+    for i, (name, kind) in enumerate(table.dtypes.items()):
+        names = is_identifier(str(name)) or bool(re.fullmatch(_NAMES, column_key(name)))
+        if kind.kind == "O" and (names or i < 3):
+            columns.append((table.iloc[:, i], names))
+    blank = table.iloc[:, 0].isna().to_numpy()
+    for column, names in columns:
+        if column.dtype.kind != "O":
+            continue
+        cells = column.dropna()
+        try:
+            words = pa.array(pd.Index(cells.unique()).astype("str"), pa.large_string())
+        except TypeError:  # Lists and geometries have no hash, and are no labels.
+            continue
+        suspect = numerals.matches(words, _containing(_WORDS, f"{_TOTAL}|{_MEAN}|sum"))
+        if not suspect.any() or suspect.all():
+            continue
+        years = numerals.matches(words.filter(~suspect), r"(1[89]|20)\d\d([-/.][0-9-]+)?").all()
+        codes = pd.Index(words.to_pandas()).get_indexer(column.astype("str"))
+        for k in np.flatnonzero(suspect):
+            text, rows = words[k].as_py().strip(), np.flatnonzero(codes == k)
+            # Among a few categories, "total" may be a treatment, and "average" the weather.
+            alone = len(rows) == 1 and column.name == table.columns[0]
+            if names or alone or (blank[rows].all() and blank.mean() <= 0.5):
+                plain = _says(_TOTAL, text) or bool(re.fullmatch(rf"(?i)({_MEAN})[ .:]*", text))
+            else:
+                plain = len(words) > 6 and bool(re.fullmatch(f"(?i){_TOTAL}", text))
+            yield _Label(text, rows, bool(plain or years))
+    if len(table) > 3 and blank[-1] and blank.sum() == 1:
+        yield _Label("", np.array([len(table) - 1]), False)
+
+
+def _numbers(column: pd.Series) -> np.ndarray:
+    """Return a column's numbers. Text is read under the decimal mark that reads more of it."""
+    if column.dtype.kind in "biuf":
+        values = column.to_numpy(float, na_value=np.nan)
+    else:
+        codes, words = pd.factorize(column.astype("str"))
+        found = numerals.readings(pa.array(words, pa.string()))
+        best = min(found.point, found.comma, key=lambda values: np.isnan(values).sum())
+        values = np.append(best, np.nan)[codes]
+    return np.where(np.abs(values) < 1e100, values, np.nan)
+
+
+def _groupings(table: pd.DataFrame, label: _Label, others: np.ndarray) -> Iterator[np.ndarray]:
+    """Yield ways to group the rows: all together, with those above or below, and by their keys."""
+    yield np.zeros(len(table))
+    if not label.text:
         return
-    cells = [table.index[-1], *table.iloc[-1, :_LABELLED]]
-    label = next((cell for cell in cells if isinstance(cell, str)), "")
-    found = (s for words, s in _STATISTICS.items() if re.fullmatch(_containing(words), label))
-    if (statistic := next(found, None)) is None or table.iloc[:-1, :_LABELLED].isin([label]).any(
-        axis=None
-    ):
-        return
-    values = table.select_dtypes("number").to_numpy(float, na_value=np.nan)
-    values = values[:, np.isfinite(values[-1]) & (np.isfinite(values[:-1]).sum(axis=0) > 1)]
-    # Whatever its function, pandas labels its margin "All".
-    for each in (np.nansum, np.nanmean, np.nanmax) if label == "All" else (statistic,):
-        same = np.isclose(each(values[:-1], axis=0), values[-1], rtol=0.01)
-        if values[-1, same].any() and same.mean() >= 0.5:
-            caution(
-                f"The table's last row is labelled {label!r} and sums up the others, but is taken "
-                "as data. Leave it out with table.iloc[:-1]."
-            )
-            return
+    block = np.cumsum(others & ~np.r_[False, others[:-1]])
+    yield from (block, block + ~others)
+    if label.plain or len(label.rows) > 1:
+        keys = []
+        for _, column in table.iloc[:, :20].items():
+            codes = pd.factorize(column.astype("str") if column.dtype == object else column)[0]
+            # A lone row would match some count by chance, so its keys are names and years.
+            is_key = len(label.rows) > 1 or column.dtype.kind not in "biuf" or (column > 1800).all()
+            if is_key and np.isin(codes[label.rows], codes[others & (codes >= 0)]).any():
+                keys.append(codes)
+        for some in (some for size in (1, 2, 3) for some in combinations(keys[:5], size)):
+            yield np.ravel_multi_index(some, [key.max() + 2 for key in some], mode="wrap")
 
 
-def _keep(cells: Cells, labels: dict[int, str], rows: list[int], why: str) -> None:
-    if rows:
-        lines = cells.lines[rows].tolist()
-        more = f" {len(rows):,} rows are like this." * (len(rows) > 1)
-        way = f"use pz.read(path, skip={lines})" if len(rows) <= _EDGE else "filter such rows out"
-        caution(
-            f"{cells.source}, {cells.unit} {lines[0]} is labelled {labels[rows[0]]!r} {why}. It is "
-            f"kept as data.{more} If it is a total or a summary, {way}."
+def _agreeing(
+    table: pd.DataFrame, values: np.ndarray, label: _Label, others: np.ndarray, lenient: bool
+) -> np.ndarray:
+    """Tell which of a label's rows are what it says. Other summaries make us `lenient`."""
+    stated, agree = values[label.rows], np.zeros(len(label.rows), dtype=bool)
+    decimals = sum(~np.isclose(stated.round(d), stated, rtol=1e-12) for d in range(6))
+    bits = np.log2(np.fmax(np.abs(stated), 1)) + 3 * (decimals > 0)
+    named = [name for name, words in _STATISTICS.items() if _says(words, label.text)] or ["sum"]
+    if label.plain and table.iloc[label.rows].count(axis=1).max() <= 1:
+        return ~agree  # a label and nothing else
+    for group in _groupings(table, label, others):
+        near = others & np.isin(group, group[label.rows])
+        grouped = pd.DataFrame(values[near]).groupby(group[near])
+        low, high, mean, *results = (
+            getattr(grouped, name)().reindex(group[label.rows]).to_numpy(float)
+            for name in ("min", "max", "mean", *named)
         )
-
-
-def _labels(cells: Cells, words: Mapping[int, pa.Array]) -> dict[int, str]:
-    """Return the label of each row that could be a summary."""
-    labels: dict[int, str] = {}
-    for rank, i in enumerate(cells.used(_LABELLED)):
-        if i in words:
-            # Further right, Max is more likely an observer, and Average the weather.
-            pattern = _containing(_TOTAL if rank else _WORDS)
-            suspects = words[i].filter(numerals.matches(words[i].fill_null(""), pattern))
-            if len(suspects):
-                column = cells.columns[i]
-                rows = np.flatnonzero(pc.is_in(column, suspects).to_numpy())
-                found = map(str.strip, column.take(rows).to_pylist())
-                labels = dict(zip(rows.tolist(), found, strict=True)) | labels
-    # At the foot, a label may also stand beside an empty first cell.
-    first, *others = cells.used(_LABELLED)
-    for row in range(max(len(cells.lines) - _EDGE, 0), len(cells.lines)):
-        beside = (cells.text(row, i) for i in others if i in words)
-        if not cells.text(row, first) and is_summary(label := next(filter(None, beside), "")):
-            labels.setdefault(row, label)
-    return dict(sorted(labels.items()))
-
-
-def _lacks_last_label(cells: Cells) -> bool:
-    first = cells.columns[cells.used(1)[0]]
-    return len(first) > 3 and first.null_count == 1 and not first[-1].is_valid
-
-
-def _edge_rows(cells: Cells, labels: dict[int, str]) -> list[int]:
-    """Return the labelled rows at the head and the foot, with any notes among them."""
-    size, edge = len(cells.lines), set()
-    uses = dict(zip(*np.unique(list(labels.values()), return_counts=True), strict=True))
-    for rows in (range(size), range(size - 1, -1, -1)):
-        for row in rows[:_EDGE]:
-            is_note = row not in labels and sum(map(bool, cells.row(row))) == 1
-            last_total = row == size - 1 and _is_bare(
-                next(filter(None, cells.row(row)), ""), _TOTAL
-            )
-            if not (is_note or last_total or uses.get(labels.get(row)) == 1):
-                break
-            edge.add(row)
-    return sorted(edge)
-
-
-class _Numbers:
-    """A table's cells as numbers, to check a label against."""
-
-    def __init__(self, cells: Cells) -> None:
-        self.cells = cells
-
-    @cached_property
-    def values(self) -> np.ndarray:
-        """Rows by columns, each under the decimal mark that reads more of it."""
-        columns = []
-        for column in self.cells.columns:
-            coded = column.fill_null("").combine_chunks().dictionary_encode()
-            found = numerals.readings(pc.utf8_trim_whitespace(coded.dictionary))
-            best = min(found.point, found.comma, key=lambda values: np.isnan(values).sum())
-            columns.append(np.where(np.abs(best) < 1e100, best, np.nan)[coded.indices.to_numpy()])
-        return np.column_stack(columns)
-
-    def bears_out(self, row: int, label: str, among: np.ndarray) -> bool:
-        """Tell whether a row is what its label says of the rows `among`."""
-        if _is_bare(label, _TOTAL):  # Other cells of such a row may hold means.
-            return self.agrees(row, np.nansum, among, 0)
-        texts = [cell for cell in self.cells.row(row) if cell and not is_numeral(cell)]
-        alone = sum(cell.lower() not in numerals.MISSING for cell in texts) == 1
-        return among.sum() > 1 and any(
-            self.agrees(row, statistic, among, 0.5 if statistic is np.nansum else 0.75)
-            for words, statistic in _STATISTICS.items()
-            if re.fullmatch(_containing(words), label) and (alone or statistic is np.nansum)
-        )
-
-    def agrees(
-        self,
-        row: int,
-        statistic: _Statistic,
-        among: np.ndarray,
-        share: float,
-        least: int = 1,
-    ) -> bool:
-        """Tell whether a `share` of a row's numbers, and `least` that are not 0, are as stated."""
-        given = ~np.isnan(self.values[row]) & ~np.isnan(self.values[among]).all(axis=0)
-        if not given.any():
-            return False
-        stated, others = self.values[row, given], self.values[among][:, given]
-        cells = np.array(self.cells.row(row))[given]
-        decimals = np.array([len(re.sub(r"^[^.,]*[.,]?", "", cell)) for cell in cells])
-        rounding = 0.5 * 10.0**-decimals * ((decimals > 0) | (statistic is np.nanmean))
-        enough = np.count_nonzero(~np.isnan(others), axis=0) > (statistic is _deviation)
-        expected = np.full(len(stated), np.nan)
-        expected[enough] = statistic(others[:, enough], axis=0)
-        same = np.isclose(stated, expected) | (np.abs(stated - expected) <= rounding)
-        return bool(same.mean() >= share and np.count_nonzero(stated[same]) >= least)
-
-    def subtotals(self, labels: dict[int, str], plain: np.ndarray) -> list[int]:
-        """Return the labelled rows inside the table that do sum up the `plain` ones."""
-        totals = [row for row, text in labels.items() if re.fullmatch(_containing(_TOTAL), text)]
-        if totals and plain.sum() > len(totals):
-            # However the rows are ordered, subtotals add up to what the others do.
-            stated, expected = (np.nansum(self.values[rows], axis=0) for rows in (totals, plain))
-            if (np.isclose(stated, expected) & (stated != 0)).any():
-                return totals
-        found, start = [], 0
-        for row, label in list(labels.items())[:_EDGE]:
-            if plain[start:row].any():
-                block = plain & (np.arange(len(plain)) >= start) & (np.arange(len(plain)) < row)
-                if block.sum() > 1 and self.bears_out(row, label, block):
-                    found.append(row)
-            start = row + 1 if row + 1 not in labels else start
-        return found if 2 * len(found) >= min(len(labels), _EDGE) else []
+        # A year that all of them share says nothing, and nor does a column of zeros.
+        shared = (low == stated) & (high == stated)
+        telling = ~np.isnan(stated + mean) & ~shared
+        for name, expected in zip(named, results, strict=True):
+            rounding = 0.501 * 10.0**-decimals * ((decimals > 0) | (name == "mean"))
+            same = telling & (np.isclose(stated, expected) | (abs(stated - expected) <= rounding))
+            share = (1e-9 if label.plain else 0.5 if label.text else 1) if name == "sum" else 0.75
+            fits = same.sum(axis=1) >= share * telling.sum(axis=1)
+            fits &= (same | shared).any(axis=1)
+            enough = 0 if lenient and len(label.rows) == 1 else _BITS
+            if label.plain or (
+                same.any() and bits[same & fits[:, None]].sum() >= enough
+                and fits[telling.any(axis=1)].mean() >= 0.8
+            ):  # fmt: skip
+                agree |= fits
+        if agree.all():
+            break
+    return agree

@@ -5,7 +5,6 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-import pyarrow as pa
 import pyarrow.compute as pc
 
 from popzoo.data import margins, numerals
@@ -15,13 +14,13 @@ from popzoo.data.errors import DataError
 from popzoo.data.kinds import Spellings, is_history, is_identifier
 from popzoo.data.names import column_key, match_name, no_such_column, tidy
 from popzoo.data.options import Options
-from popzoo.data.origin import remember
+from popzoo.data.origin import Oddity, remember
 from popzoo.data.summaries import find_summaries
 
 _GROUPED = r"-?[1-9]\d{0,2}(\.\d{3})?"
 
 
-def select(names: Sequence[str], wanted: Sequence[str], source: str, option: str) -> list[str]:
+def select(names: Sequence[Any], wanted: Sequence[str], source: str, option: str) -> list[Any]:
     """Return the columns that an option lists."""
     found = [match_name(names, name) for name in wanted]
     if None in found:
@@ -35,42 +34,32 @@ def to_table(cells: Cells, options: Options) -> pd.DataFrame:
     margins.trim(cells)
     if options.header is False:
         _number_columns(cells)
-    builder = _Builder(cells, options)
-    if summaries := find_summaries(cells, builder.spellings()):
-        for lines, what in summaries:
-            margins.leave_out(cells, lines, what)
+    table = _Builder(cells, options).table()
+    if (summaries := find_summaries(table)).any():
+        cells.keep(~summaries)  # Without its "Total", a column may be one of years.
         margins.drop_footnotes(cells)
-        builder = _Builder(cells, options)
-    names = list(builder.positions)
-    if options.columns:
-        names = select(names, options.columns, cells.source, "columns")
-    label = {name: int(name) if options.header is False else name for name in names}
-    table = pd.DataFrame({label[name]: builder.convert(name) for name in names}, copy=False)
-    doubts, notes = (
-        {label[name]: said[name] for name in names if name in said}
-        for said in (builder.doubts, builder.notes)
-    )
-    return remember(table, cells.source, cells.lines, cells.unit, doubts, notes, builder.decimal)
+        table = _Builder(cells, options).table()
+    margins.check_short_rows(cells)
+    return table
 
 
 def _number_columns(cells: Cells) -> None:
     """Name the columns 1, 2, 3. An empty one among them is a visit that was never made."""
-    used = cells.used()
+    used = [i for i, column in enumerate(cells.columns) if column.null_count < len(column)]
     numbered = range(used[0], used[-1] + 1)
     cells.names = [str(i - used[0] + 1) if i in numbered else "" for i in range(len(cells.names))]
 
 
 class _Builder:
-    """Converts the columns of one file, and collects its doubts (errors) and notes (warnings)."""
+    """Converts the columns of one file, and collects the doubts about them."""
 
     def __init__(self, cells: Cells, options: Options) -> None:
         self.cells, self.options = cells, options
         self.doubts: dict[str, str] = {}
-        self.notes: dict[str, str] = {}
         self.positions = self._name_columns()
         self.verbatim = select(list(self.positions), options.text, cells.source, "text")
         self.verbatim += [n for n, i in self.positions.items() if is_history(n, cells.columns[i])]
-        self.notes |= {n: cells.notes[i] for n, i in self.positions.items() if i in cells.notes}
+        self.doubts |= {n: cells.doubts[i] for n, i in self.positions.items() if i in cells.doubts}
         self.plain: dict[str, np.ndarray] = {}
         self.spelt: dict[str, Spellings] = {}
         for name, i in self.positions.items():
@@ -81,9 +70,12 @@ class _Builder:
         self.free = [column for name, column in self.spelt.items() if name not in self.verbatim]
         self.decimal = options.decimal_mark or self._proven_decimal()
 
-    def spellings(self) -> dict[int, pa.Array]:
-        """Return the distinct cells of the columns that are not just numbers, by position."""
-        return {self.positions[name]: column.raw for name, column in self.spelt.items()}
+    def table(self) -> pd.DataFrame:
+        """Return all the columns, with their origin."""
+        cells, label = self.cells, int if self.options.header is False else str
+        table = pd.DataFrame({label(n): self._convert(n) for n in self.positions}, copy=False)
+        doubts = {label(name): doubt for name, doubt in self.doubts.items()}
+        return remember(table, cells.source, cells.lines, cells.unit, doubts, self.decimal)
 
     def _name_columns(self) -> dict[str, int]:
         positions: dict[str, int] = {}
@@ -131,8 +123,7 @@ class _Builder:
             marks.add(".")
         return marks.pop() if len(marks) == 1 else None
 
-    def convert(self, name: str) -> Any:
-        """Return a column's values."""
+    def _convert(self, name: str) -> Any:
         if name in self.plain:
             return self.plain[name]
         column = self.spelt[name]
@@ -143,7 +134,6 @@ class _Builder:
         if column.calendars:
             return self._dates(column)
         self._check_marks(column)
-        self._check_case(column)
         return column.text(column.empty | self._missing_words(column))
 
     def _cell(self, column: Spellings, spellings: np.ndarray) -> str:
@@ -189,21 +179,6 @@ class _Builder:
                     f"or thousands=, or keep the column as it is with text=[{column.name!r}].",
                 )
 
-    def _check_case(self, column: Spellings) -> None:
-        """Note categories such as "dry" and "Dry", which a model would take for two."""
-        if is_identifier(column.name) or len(column.words) > 1000:
-            return
-        words = column.filled & ~numerals.among(column.words, numerals.YES | numerals.NO)
-        seen: dict[str, str] = {}
-        for i, word in enumerate(column.words.to_pylist()):
-            if words[i] and (other := seen.setdefault(word.casefold(), word)) != word:
-                self.notes[column.name] = (
-                    f"{self._cell(column, np.arange(len(words)) == i)} Elsewhere it is {other!r}, "
-                    "and the two count as different. Spell them alike, or confirm that they "
-                    f"differ with pz.read(path, text=[{column.name!r}])."
-                )
-                return
-
     def _dates(self, column: Spellings) -> Any:
         calendars, dayfirst = column.calendars, self.options.dayfirst
         if dayfirst is None:
@@ -229,25 +204,25 @@ class _Builder:
     def _missing_words(self, column: Spellings) -> np.ndarray:
         """Choose which missing codes count as such in a column of text, where NA may be a name."""
         names = column.codes & numerals.matches(column.words, "[A-Za-z]+")
-        answers = numerals.among(column.words, numerals.YES | numerals.NO)
-        if not names.any() or (column.filled.any() and answers[column.filled].all()):
-            return column.codes
-        if is_identifier(column.name):
+        if not names.any() or is_identifier(column.name):
             return column.codes & ~names
-        # Rows in which the same code stands for a missing number.
-        code = frozenset([column.first(names)[1].lower()])
+        others = column.words.filter(column.filled)
+        is_code = numerals.matches(others, "[A-Z]{2}") & ~numerals.among(others, numerals.NO)
+        if not is_code.any():
+            return column.codes & ~numerals.matches(column.words, "Nan?|Null")
+        # Beside EU or JB, it is missing where the numbers of its rows are NA too.
         gaps = np.zeros(len(column.rows), dtype=bool)
         for other in self.free:
             if other.readings is not None:
-                gaps |= numerals.among(other.words, code)[other.rows]
-        repeats = len(column.words) < len(column.rows)
-        is_missing = repeats and gaps.any()
-        if repeats and not gaps[names[column.rows]].all():
-            self.notes[column.name] = f"{self._cell(column, names)} " + (
-                "It is read as missing, as in the file's numeric columns. If it is a name, use "
-                f"pz.read(path, text=[{column.name!r}])."
-                if is_missing
-                else "It is kept as a name. If it means missing, use "
-                f"pz.read(path, missing={column.first(names)[1]!r})."
+                gaps |= numerals.among(other.words, frozenset(["na"]))[other.rows]
+        names = numerals.matches(column.words, "NA")
+        if gaps[names[column.rows]].all():
+            return column.codes
+        if gaps.any():
+            self.doubts[column.name] = Oddity(
+                "rows",
+                f"{self._cell(column, names)} Among numbers that means missing, but here it could "
+                "be a name. If it is missing, use pz.read(path, missing='NA').",
+                "If it is a name",
             )
-        return column.codes if is_missing else column.codes & ~names
+        return column.codes & ~names

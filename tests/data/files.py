@@ -48,3 +48,7 @@ def write_table(table, sep=" "):
     names, *rows = rows_of(table)
     rows = [names, *([str(i), *row] for i, row in enumerate(rows, 1))]
     return "".join(sep.join(map(spell, row)) + "\n" for row in rows).encode()
+
+
+def notes(table):
+    return table.attrs.get("reading", {}).get("notes", [])

@@ -4,6 +4,7 @@ import io
 import lzma
 import zipfile
 from datetime import datetime
+from decimal import Decimal
 
 import numpy as np
 import openpyxl
@@ -14,7 +15,7 @@ import xlwt
 
 import popzoo as pz
 from popzoo.data import limits
-from popzoo.data.columns import place
+from popzoo.data.columns import find_column, place
 from tests.data.files import ods, rows_of, write_table, xls, zipped
 
 pytestmark = pytest.mark.filterwarnings("error")
@@ -124,8 +125,10 @@ def test_a_table_too_large_for_memory_is_refused_with_its_size(file, monkeypatch
 def test_row_names(file):
     named = pz.read(file('"a" "b"\n"fen" 1,5 2\n"bog" 2,5 3\n'))
     assert named.to_dict("list") == {"column 1": ["fen", "bog"], "a": [1.5, 2.5], "b": [2, 3]}
-    with pytest.warns(UserWarning, match="row numbers"):
-        assert pz.read(file("a b\n1 7 8\n2 9 10\n")).to_dict("list") == {"a": [7, 9], "b": [8, 10]}
+    assert pz.read(file("a b\n1 7 8\n2 9 10\n")).to_dict("list") == {"a": [7, 9], "b": [8, 10]}
+    with pytest.raises(pz.DataError, match="site could be the first cell or the second"):
+        pz.read(path := file("site b\n1 7 8\n2 9 10\n"))
+    assert pz.read(path, accept="columns")["site"].tolist() == [7, 9]
     with pytest.raises(pz.DataError, match="3 cells under 2"):  # decimal commas
         pz.read(file("id,size\n1,1,5\n2,2,5\n"))
 
@@ -223,6 +226,8 @@ def test_every_workbook_reads_as_it_looks(file, make):
 def test_a_formula_without_a_value_is_refused(file, make):
     with pytest.raises(pz.DataError, match="cell C2: the formula has never been computed"):
         pz.read(file(make()))
+    table = pz.data.as_table(file(make()))
+    assert table[find_column(table, "a")].tolist() == [2]
 
 
 def test_a_placeholder_is_not_a_count_of_zero(file):
@@ -235,20 +240,52 @@ def test_a_placeholder_is_not_a_count_of_zero(file):
                 sheet.write_formula(row, 1, f"=A{row + 1}-2002", value=value)
         return file(content.getvalue())
 
-    with pytest.warns(UserWarning, match=r"cell B3: the formula.*\(2 such"):
-        np.testing.assert_equal(pz.read(book(0, 0))["count"].to_numpy(), [0, np.nan, np.nan])
-    with pytest.warns(UserWarning, match="cell B3: the formula is 0, and may"):
-        assert pz.read(book(0, 1))["count"].tolist() == [0, 0, 1]
+    with pytest.raises(pz.DataError, match='cell B3: the formula has never.*accept="rows"'):
+        pz.read(book(0, 0))
+    assert pz.read(book(0, 0), accept="rows")["count"].tolist() == [0, 0, 0]
+    assert pz.read(book(0, 1))["count"].tolist() == [0, 0, 1]
     assert pz.read(book(2, 1))["count"].tolist() == [0, 2, 1]
 
 
 def test_a_merged_number_is_named_unless_it_must_repeat(file):
     rows = [["year", "site", "area", "a", "b"], [2001, "A", 5, 1, 2], [None, None, None, 3, 4]]
-    assert pz.read(file(xlsx(rows, ["A2:A3", "B2:B3", "C2:C3"])))["area"].tolist() == [5, 5]
-    with pytest.warns(UserWarning, match="C2:C3 are merged.*area of each row"):
-        pz.read(file(xlsx(rows, ["A2:A3", "C2:C3"])))
-    with pytest.warns(UserWarning, match="D3:E3 are merged.*others as missing"):
-        pz.read(file(xlsx(rows, ["D3:E3"])))
+    table = pz.read(file(xlsx(rows, ["A2:A3", "B2:B3", "C2:C3"])))
+    assert table[find_column(table, "area")].tolist() == [5, 5]
+    table = pz.data.as_table(file(xlsx(rows, ["A2:A3", "C2:C3", "D3:E3"])))
+    assert find_column(table, "year") == "year"
+    assert find_column(pz.data.as_table(table, accept="rows"), "area") == "area"
+    with pytest.raises(pz.DataError, match="C2:C3 are merged.*area of each row"):
+        find_column(table, "area")
+    with pytest.raises(pz.DataError, match="D3:E3 are merged.*first column's alone"):
+        find_column(table, "b")
+
+
+def test_a_databases_decimals_are_numbers(file):
+    table = pd.DataFrame({"depth": [Decimal("1.5"), None], "year": [Decimal(2001), Decimal(2002)]})
+    expected = pd.DataFrame({"depth": [1.5, np.nan], "year": [2001, 2002]})
+    path = file(table.to_parquet())
+    for source in (table, path, pd.read_parquet(path, dtype_backend="pyarrow")):
+        pd.testing.assert_frame_equal(pz.data.as_table(source), expected)
+
+
+@pytest.mark.parametrize("before", [0, 3000])
+@pytest.mark.parametrize(
+    ("encoding", "names"),
+    [
+        ("cp1252", "Mélèze Ariège Lozère"),
+        ("cp1252", "Røst Bodø Værøy"),
+        ("cp1252", "Cefalù m³"),
+        ("cp1250", "Plzeň Křivoklát Šumava"),
+        ("cp1250", "Łódź Białowieża"),
+        ("cp1251", "Москва Тверь"),
+        ("cp1253", "Πρέσπες Κερκίνη"),
+        ("cp1252", "Tromsø"),
+    ],
+)
+def test_a_few_accents_tell_the_encoding(file, encoding, names, before):
+    sites = [*(f"plot{i}" for i in range(before)), *names.split()]
+    text = "site,count\n" + "".join(f"{site},3\n" for site in sites)
+    assert pz.read(file(text.encode(encoding)))["site"].tolist() == sites
 
 
 def test_a_workbooks_other_values(file):

@@ -1,5 +1,3 @@
-import warnings
-
 import numpy as np
 import pandas as pd
 import pytest
@@ -7,6 +5,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import popzoo as pz
+from tests.data.files import notes
 
 PAO = """3\t4
 0\t1\t-\t0
@@ -87,10 +86,8 @@ def test_inp(write):
     assert list(named) == ["site", "depth", "y_1_1", "y_1_2", "y_2_1", "y_2_2"]
 
 
-def test_inp_groups_are_never_guessed(write):
+def test_inp_groups_take_their_names(write):
     path = write("a.inp", "01 2 0;\n11 0 1;\n")
-    with pytest.raises(pz.DataError, match="line 2.*groups="):
-        pz.read(path)
     table = pz.data.read_inp(path, groups=["wet", "dry"])
     assert list(zip(table.group, table.y1, strict=True)) == [("wet", 0), ("wet", 0), ("dry", 1)]
 
@@ -109,7 +106,7 @@ def test_inp_groups_are_never_guessed(write):
         ("a.inp", "01 1\n11 1;", "line 1.*semicolon"),
         ("a.inp", "01 1;\n11 1", "line 2.*semicolon"),
         ("a.inp", "01 1;\n/* open", "line 2.*never closed"),
-        ("a.inp", "01 -1;", "frequency is -1"),
+        ("a.inp", "00 -1;", "frequency is -1"),
         ("a.inp", "01 900000000;", "limit"),
         ("a.inp", "/* nothing */", "no history"),
     ],
@@ -155,15 +152,51 @@ def test_any_file_gives_a_table_or_a_data_error(write, file):
     assert table.site.is_unique
 
 
-def test_inp_frequencies_that_are_all_positive_could_be_groups(write):
-    path = write("a.inp", "000 20 6;\n100 3 9;\n")
-    with pytest.warns(UserWarning, match="one group of 23 sites.*groups="):
-        pz.read(path)
-    with warnings.catch_warnings(action="error"):
-        assert pz.read(path, groups=2)["group"].value_counts().tolist() == [23, 15]
-        assert pz.read(path, groups=1)["covariate1"].iloc[0] == 6
-        assert len(pz.read(write("a.inp", "/* groups=1 */ 000 20 6;\n100 3 9;\n"))) == 23
-        assert len(pz.read(write("a.inp", "000 1 6;\n100 1 9;\n"))) == 2
+@pytest.mark.parametrize(
+    ("text", "sizes", "covariates"),
+    [
+        ("000 20 6; 100 3 9;", [23, 15], 0),
+        ("000 20 6 9; 100 3 9 0; 110 0 2 4;", [23, 17, 13], 0),
+        ("000 20 0; 100 3 0; 000 0 6; 100 0 9;", [23, 15], 0),
+        ("000 1 0 12; 100 0 1 15; 100 1 0 3;", [2, 1], 1),
+        ("000 1 0 0 1.5; 100 0 0 1 2; 100 0 1 0 3;", [1, 1, 1], 1),
+        ("000 4 2 1.5; 100 0 3 2.5; 100 1 1 3.5;", [5, 6], 1),
+        ("000 20 6; 110 3 9; 110 -2 0;", [25, 15], 0),
+        ("000 1 6; 100 1 9;", [2], 1),
+        ("000 1 0 1; 100 1 1 0;", [2], 2),
+        ("000 20 -3; 100 3 9;", [23], 1),
+        ("000 20 0; 100 3 0; 000 12 1; 100 8 1;", [43], 1),
+        ("/* groups=1 */ 000 20 6; 100 3 9;", [23], 1),
+    ],
+)
+def test_inp_groups_are_told_from_covariates(write, text, sizes, covariates):
+    table = pz.read(write("a.inp", text))
+    found = table.groupby("group").size().tolist() if "group" in table else [len(table)]
+    assert (found, table.filter(like="covariate").shape[1]) == (sizes, covariates)
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "000 20 6 1.5; 100 3 9 2.5;",
+        "000 20 6 0; 100 3 9 0; 000 11 4 1; 100 5 2 1;",
+        "000 20 2019; 100 3 2019;",
+        "000 0 350; 100 1 420; 010 1 380;",
+        "000 20 6; 100 3 9; 010 4 2; 000 7 5;",
+    ],
+)
+def test_inp_numbers_that_could_be_either_are_refused(write, text):
+    with pytest.raises(pz.DataError, match="groups="):
+        pz.read(write("a.inp", text))
+    assert "covariate1" in pz.read(write("a.inp", text), groups=1)
+    assert "group 2" in pz.read(write("a.inp", text), groups=2)["group"].tolist()
+
+
+def test_inp_sites_that_were_lost_are_not_absent_afterwards(write):
+    table = pz.read(write("a.inp", "0100 -2; 0100 1;"))
+    lost = [0, 1, np.nan, np.nan]
+    np.testing.assert_equal(table.iloc[:, 1:].to_numpy(), [lost, lost, [0, 1, 0, 0]])
+    assert "2 site(s) have a negative frequency" in notes(table)[0]
 
 
 @pytest.mark.parametrize(("mean", "is_clear"), [(0.7, True), (6, True), (55, False)])
@@ -172,18 +205,22 @@ def test_inp_counts_have_two_digits(write, mean, is_clear):
     counts[3, 1] = np.nan
     cells = [[".." if np.isnan(n) else f"{n:02.0f}" for n in row] for row in counts]
     path = write("a.inp", "".join("".join(row) + " 1;\n" for row in cells))
-    with pytest.warns(UserWarning, match="digits=2"):
-        assert pz.read(path).shape[1] == (4 if is_clear else 7)
-    with warnings.catch_warnings(action="error"):
-        np.testing.assert_equal(pz.read(path, digits=2).iloc[:, 1:].to_numpy(), counts)
-        assert pz.read(path, digits=1).shape[1] == 7
+    if is_clear:
+        np.testing.assert_equal(pz.read(path).iloc[:, 1:].to_numpy(), counts)
+    else:
+        with pytest.raises(pz.DataError, match="digits=2"):
+            pz.read(path)
+    np.testing.assert_equal(pz.read(path, digits=2).iloc[:, 1:].to_numpy(), counts)
+    assert pz.read(path, digits=1).shape[1] == 7
     with pytest.raises(pz.DataError, match="line 2: with digits=2"):
         pz.read(write("a.inp", "0101 1;\n0.01 1;"), digits=2)
 
 
 def test_pao_methods_alternate_within_a_survey(write):
-    with pytest.warns(UserWarning, match="2 methods in each survey"):
-        table = pz.read(write("a.pao", PAO.format(seasons="4;2")))
+    table = pz.read(write("a.pao", PAO.format(seasons="4;2")))
+    pz.Occupancy(table, detection="~ method", accept="columns")
+    with pytest.raises(pz.DataError, match='2 methods in each survey.*accept="columns"'):
+        pz.Occupancy(table)
     assert table.filter(like="method").iloc[0].tolist() == ["method 1", "method 2"] * 2
     with pytest.raises(pz.DataError, match="3 methods do not divide"):
         pz.read(write("a.pao", PAO.format(seasons="4;3")))

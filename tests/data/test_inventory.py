@@ -4,7 +4,7 @@ import pytest
 
 import popzoo as pz
 from popzoo.data.inventory import read_inventory
-from tests.data.files import zipped
+from tests.data.files import notes, zipped
 
 PLOTS = """CAMPAGNE;IDP;DATEECO;XL;YL
 2008;3;2008-02-01;700000;6600000
@@ -53,8 +53,8 @@ def test_one_joined_table_gives_the_same(files):
 
 def test_a_plot_without_a_flora_survey_is_not_an_absence(files):
     files[0].write_text(PLOTS + "2012;1;;650000,5;6500000\n")
-    with pytest.warns(UserWarning, match="1 of 4 plots list no plant"):
-        table = read_inventory(*files, species="Abies alba")
+    table = read_inventory(*files, species="Abies alba")
+    assert "1 of 4 plots list no plant" in notes(table)[0]
     assert table["presence"].isna().tolist() == [False, False, False, True]
     with pytest.raises(pz.DataError, match="needs CAMPAGNE"):
         read_inventory(files[0], pz.read(files[1]).drop(columns="CAMPAGNE"), species="Abies alba")
@@ -62,8 +62,15 @@ def test_a_plot_without_a_flora_survey_is_not_an_absence(files):
 
 def test_a_survey_without_its_plot_is_counted(files):
     files[1].write_text(FLORA + "2008;9;Abies alba;11;1\n")
-    with pytest.warns(UserWarning, match="1 flora surveys"):
-        assert len(read_inventory(*files, species="Abies alba")) == 3
+    table = read_inventory(*files, species="Abies alba")
+    assert len(table) == 3 and "1 flora surveys" in notes(table)[0]
+
+
+def test_a_flora_table_of_one_species_is_refused(files):
+    holly = pz.read(files[1]).query("CD_REF == 22")
+    with pytest.raises(pz.DataError, match="2 of 3 plots.*absences would be lost"):
+        read_inventory(files[0], holly, species=22)
+    assert read_inventory(files[0], holly, species=22, accept="rows")["presence"].count() == 1
 
 
 def test_errors_name_the_way_out(files):
@@ -104,5 +111,6 @@ def test_the_published_tables_as_files_a_folder_or_an_archive(tmp_path):
         pd.testing.assert_frame_equal(read_inventory(whole, species="11"), table)
 
     flora.write_text(PUBLISHED["FLORE.csv"] + "2015;1;11;1;\n")
-    with pytest.warns(UserWarning, match="1 flora surveys have no DATEECO"):
-        assert read_inventory(tmp_path, species=11)["year"].tolist() == [2010, 2011, 2015]
+    table = read_inventory(tmp_path, species=11)
+    assert table["year"].tolist() == [2010, 2011, 2015]
+    assert "1 flora surveys have no DATEECO" in notes(table)[0]

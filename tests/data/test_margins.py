@@ -1,11 +1,13 @@
-import warnings
+import io
 
+import numpy as np
 import pandas as pd
 import pytest
 
 import popzoo as pz
+from popzoo.data.oddities import judging
 from popzoo.data.summaries import is_summary
-from tests.data.files import xls
+from tests.data.files import notes, xls
 
 pytestmark = pytest.mark.filterwarnings("error")
 
@@ -17,8 +19,7 @@ SITES = "A,4,5,5\nB,2,1,3\nC,0,2,1\nD,3,3,3\n"
 def read(tmp_path):
     def written(content, **options):
         (tmp_path / "a").write_bytes(content.encode() if isinstance(content, str) else content)
-        with warnings.catch_warnings(record=True, action="always") as caught:
-            return pz.read(tmp_path / "a", **options), [str(w.message) for w in caught]
+        return (table := pz.read(tmp_path / "a", **options)), notes(table)
 
     return written
 
@@ -44,8 +45,7 @@ def test_summaries_are_left_out_and_named(read, rows, where):
         rows = "Sum" + rows
     table, said = read(NAMES + (SITES + rows if where == "foot" else rows + SITES))
     pd.testing.assert_frame_equal(table, read(NAMES + SITES)[0])
-    assert len(said) == rows.count("\n")
-    assert all("is left out" in text for text in said)
+    assert len(said) == 1 and said[0].startswith(f"{len(rows.splitlines())} row(s) of totals")
 
 
 def test_totals_above_a_note_and_beside_an_empty_cell(read):
@@ -56,27 +56,77 @@ def test_totals_above_a_note_and_beside_an_empty_cell(read):
     assert table["site"].tolist() == ["A", "B"]
 
 
-@pytest.mark.parametrize(
-    ("content", "message"),
-    [
-        (NAMES + SITES + "Total birds,8,10,11\n", r"line 6 is labelled.*skip=\[6\]"),
-        (NAMES + SITES + "Average,8,10,11\n", "line 6 is labelled"),
-        (
-            NAMES + "A,4,5,5\nB,2,1,3\nNorth total,6,6,8\nC,0,2,1\nD,3,3,3\nSouth total,3,5,4\n",
-            "line 4 is labelled 'North total' and sums up",
-        ),
-        (
-            "year,region,n\n1,N,2\n1,S,3\n1,Total,5\n2,N,4\n2,S,4\n2,Total,8\n",
-            "line 4 is labelled 'Total' and sums up.*2 rows",
-        ),
-        (NAMES + "A,4,5,5\nB,2,1,3\nMean,3,3,4\nC,0,2,1\nD,2,4,3\nMean,1,3,2\n", "2 rows"),
+@pytest.mark.parametrize("label", ["Total", "Total birds", "Average"])
+def test_a_total_that_does_not_add_up_is_refused(read, label):
+    content = f"{NAMES}{SITES}{label},8,10,11\n"
+    with pytest.raises(pz.DataError, match=f'line 6 is labelled {label!r}.*accept="total"'):
+        read(content)
+    with pytest.raises(pz.DataError, match="row 4 is labelled"):
+        pz.data.as_table(pd.read_csv(io.StringIO(content)))
+    assert len(pz.data.as_table(read(content, accept="total")[0])) == 5
+
+
+def scheme():
+    names = {
+        "region": ["north", "south"],
+        "site": ["Max", "Somme", "C"],
+        "year": [2001, 2002, 2003],
+    }
+    table = pd.MultiIndex.from_product(names.values(), names=names).to_frame(index=False)
+    return table.assign(count=np.random.default_rng(0).poisson(9, 18), rain=np.arange(18) / 7)
+
+
+def sums(table, by, how="sum", **labels):
+    return table.groupby(by, as_index=False)["count"].agg(how).assign(**labels)
+
+
+MARGINS = {
+    "years": lambda t: [sums(t, "year", site="Total")],
+    "one year": lambda t: [sums(t, "year", site="Total")[1:2]],
+    "all": lambda t: [sums(t, "year", site="All sites", region="both")],
+    "means": lambda t: [sums(t, "year", "mean", site="Mean").round(1)],
+    "sites": lambda t: [sums(t, ["region", "site"], year="Total")],
+    "named": lambda t: [sums(t, "region").assign(region=["north total", "south total"])],
+    "nested": lambda t: [
+        sums(t, ["region", "year"], site="Subtotal"),
+        sums(t, "year", region="Total"),
+        pd.DataFrame({"region": ["Grand total"], "count": t["count"].sum()}),
     ],
-)
-def test_rows_that_may_be_wanted_are_kept_and_named(read, content, message):
-    table, said = read(content)
-    assert len(table) == content.count("\n") - 1
-    assert len(said) == 1
-    assert pd.Series(said).str.contains(message).all()
+}
+
+
+@pytest.mark.parametrize("shuffled", [False, True])
+@pytest.mark.parametrize("margin", MARGINS)
+def test_subtotals_are_left_out_wherever_they_stand(read, margin, shuffled):
+    table = pd.concat([scheme(), *MARGINS[margin](scheme())], ignore_index=True)
+    table = table.sample(frac=1, random_state=1) if shuffled else table
+    expected = scheme().loc[table.index[table.index < 18]].reset_index(drop=True)
+    found = [pz.data.as_table(table), read(table.to_csv(index=False))[0]]
+    if margin != "sites":  # Parquet has no column of numbers and text.
+        found.append(read(table.to_parquet())[0])
+    for each in found:
+        pd.testing.assert_frame_equal(each.reset_index(drop=True), expected, check_dtype=False)
+        assert notes(each)[0].startswith(f"{len(table) - 18} row(s)")
+
+
+def test_subtotals_under_their_blocks(read):
+    blocks = "A,4,5,5\nB,2,1,3\n{},6,6,8\nC,0,2,1\nD,3,3,3\n{},3,5,4\n"
+    for labels in [("North total", "South total"), ("Sum", "Sum")]:
+        assert read(NAMES + blocks.format(*labels))[0]["site"].tolist() == list("ABCD")
+
+
+def test_one_wrong_subtotal_is_named():
+    table = pd.concat([scheme(), sums(scheme(), "year", site="Total")], ignore_index=True)
+    table.loc[19, "count"] += 10
+    with pytest.raises(pz.DataError, match="row 19 is labelled 'Total'"):
+        pz.data.as_table(table)
+
+
+def test_a_table_that_was_judged_before_loses_nothing():
+    table = pd.concat([scheme(), sums(scheme(), "year", site="Total")], ignore_index=True)
+    with judging(trusting=True) as reading:
+        assert pz.data.as_table(table).equals(table)
+    assert (reading.accepted, reading.notes) == ({"total"}, [])
 
 
 @pytest.mark.parametrize(
@@ -84,6 +134,8 @@ def test_rows_that_may_be_wanted_are_kept_and_named(read, content, message):
     [
         NAMES + "All Saints,1,0,0\n" + SITES + "Mean Creek,1,0,7\n",
         NAMES + SITES + "Maxwell,4,5,5\n",
+        NAMES + "1,1,0,1\n2,0,1,0\nMax,1,1,1\n",
+        NAMES + "North total,6,6,8\nSouth total,3,5,4\n",
         NAMES + "A,1,0,0\nMax,1,1,1\nB,0,1,1\n",
         "observer,site,y\nMax,A,1\nAnn,A,0\nAnn,B,0\nMax,B,1\n",
         "site,observer,y\nA,Ann,1\nB,Bo,0\nC,Max,1\n",
@@ -97,11 +149,12 @@ def test_a_name_is_not_a_summary(read, content):
 
 
 @pytest.mark.parametrize("how", ["sum", "max"])
-def test_the_margin_of_a_pivot_table_is_named(how):
+def test_the_margin_of_a_pivot_table_is_left_out(how):
     long = pd.DataFrame({"site": list("AABBCC"), "visit": [1, 2] * 3, "y": [4, 5, 2, 1, 0, 2]})
     wide = long.pivot_table("y", "site", "visit", how, margins=True)
-    with pytest.warns(UserWarning, match="last row is labelled 'All'"):
-        assert len(pz.data.as_table(wide)) == 4
+    assert pz.data.as_table(wide)["site"].tolist() == list("ABC")
+    unnamed = wide.rename_axis(index=None).rename(index={"All": how.title()})
+    assert pz.data.as_table(unnamed).index.tolist() == list("ABC")
     assert len(pz.data.as_table(wide.iloc[:-1].rename(index={"C": "Max"}))) == 3
 
 

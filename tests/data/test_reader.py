@@ -11,7 +11,8 @@ import pytest
 
 import popzoo as pz
 from popzoo.data import as_table, limits
-from popzoo.data.columns import find_column, flags, numbers, place, years
+from popzoo.data.columns import find_column, flags, labels, numbers, place, years
+from tests.data.files import notes
 
 pytestmark = pytest.mark.filterwarnings("error")
 
@@ -188,12 +189,16 @@ def test_a_cell_far_down_still_decides_its_column(file, late, expected):
 
 
 def test_na_among_categories(file):
-    rows = "y,observer\n1,A\n0,A\n"
+    assert pz.read(file("y,soil\n1,wet\n1,NA\n"))["soil"].isna().tolist() == [False, True]
+    rows = "y,observer\n1,JB\n0,JB\n"
     assert pz.read(file(rows + "NA,NA\n"))["observer"].isna().tolist() == [False, False, True]
-    with pytest.warns(UserWarning, match="line 4: observer is 'NA'. It is kept as a name"):
-        assert pz.read(file(rows + "1,NA\n"))["observer"].iloc[-1] == "NA"
-    assert pz.read(file(rows + "1,NA\n"), missing="NA")["observer"].isna().sum() == 1
+    assert pz.read(file(rows + "1,NA\n"))["observer"].iloc[-1] == "NA"
     assert pz.read(file(rows + "NA,NA\n"), text="observer")["observer"].iloc[-1] == "NA"
+    path = file(rows + "1,NA\nNA,JB\n")
+    with pytest.raises(pz.DataError, match="line 4: observer is 'NA'.*missing='NA'"):
+        pz.read(path)
+    assert labels(pz.read(path, accept="rows"), "observer")[2] == "NA"
+    assert pz.read(path, missing="NA")["observer"].isna().sum() == 1
 
 
 def test_missing_codes_of_ones_own(file):
@@ -210,21 +215,33 @@ def test_years_and_answers_in_a_file(file, spelling):
 
 
 @pytest.mark.parametrize(
-    ("content", "message", "rows"),
+    ("content", "note"),
     [
-        ("year,n\n2001,2\n2002,3\nTotal,5\n", r"line 4 holds the totals.*skip=\[4\]", 2),
-        ("site,n\nA,2\nB,3\nTotal,9\n", "line 4 is labelled 'Total'.*kept", 3),
-        ("year,n\n(AD),(adults)\n2001,2\n", "line 2 holds units", 1),
-        ("year,n\n2001,2\n,\nSource: park staff,\n", "line 4 holds a note", 1),
-        ("year,n\n2001,2\n2002\n", "line 3: the row ends early", 2),
-        ('year,note\n2001,"\n2002,"\n2003,x\n', "line 2: quotes join", 2),
-        ("n,soil\n1,dry\n2,Dry\n", "line 3: soil is 'Dry'. Elsewhere it is 'dry'", 2),
+        ("year,n\n(AD),(adults)\n2001,2\n", "counts.csv, line 2 holds units, and is left out."),
+        ("year,n\n2001,2\n,\nBy: Ann\n", "counts.csv: 1 line(s) of notes are left out, from 4 on."),
     ],
 )
-def test_doubtful_rows_get_a_warning(file, content, message, rows):
-    with pytest.warns(UserWarning, match=message) as caught:
-        assert len(pz.read(file(content))) == rows
-    assert [warning.filename for warning in caught] == [__file__]
+def test_units_and_footnotes_are_counted_and_not_quoted(file, content, note):
+    table = pz.read(file(content))
+    assert (table.to_dict("list"), notes(table)) == ({"year": [2001], "n": [2]}, [note])
+
+
+@pytest.mark.parametrize(
+    ("content", "message"),
+    [
+        ("year,n\n2001,2\n2002\n", "line 3: the row ends early"),
+        ("year,n,rain,by\n2001,2,30,Ann\n2002,40,Bo\n", "line 3: the row ends early"),
+        ('year,note\n2001,"\n2002,"\n2003,x\n', "line 2: quotes join"),
+    ],
+)
+def test_a_doubtful_row_is_refused_unless_it_is_accepted(file, content, message):
+    with pytest.raises(pz.DataError, match=f'{message}.*accept="rows"'):
+        pz.read(file(content))
+    assert len(pz.read(file(content), accept="rows")) == 2
+
+
+def test_a_row_may_lack_its_remark(file):
+    assert pz.read(file("year,n,remark\n2001,2\n2002,3,fog\n"))["n"].tolist() == [2, 3]
 
 
 @pytest.mark.parametrize(
@@ -238,8 +255,8 @@ def test_doubtful_rows_get_a_warning(file, content, message, rows):
         ('a,b\n1,"x\n2,"y\n3,z\n', {}, "line 2: a cell does not end"),
         ("a,b\n1,2\n\na,b\n3,4\n", {}, "line 1 or on line 4.*header="),
         ("a,a\n1,2\n", {}, "columns 1 and 2 are both called 'a'"),
-        ("a,b\n1,Москва\n".encode("cp1251"), {}, "line 2.*encoding="),
-        ("a,b\n1,Forêts\n".encode("mac_roman"), {}, "line 2.*encoding="),
+        ("a,b\n1,Forêt\n".encode() + b"2,For\xeat\n", {}, "line 3.*encoding="),
+        ("a,b\n1,Höhe Müritz\n".encode("mac_roman"), {}, "line 2.*encoding="),
         (b"a,b\n1,\xe9\n", {"encoding": "utf-8"}, "line 2: the text is not valid utf-8"),
         ("a,b\n1,2\n", {"encoding": "elvish"}, "is not known"),
         ("a,b\n1,2.5\n", {"decimal": ","}, "line 2: b is '2.5'.*decimal="),

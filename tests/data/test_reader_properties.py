@@ -47,8 +47,6 @@ def folder(tmp_path_factory):
 def table_or_data_error(path, content, **options):
     path.write_bytes(content)
     with warnings.catch_warnings(action="error"), suppress(pz.DataError):
-        warnings.filterwarnings("ignore", path.name)  # The reader's own warnings name the file.
-        warnings.filterwarnings("ignore", "(?s).*differ only in case")
         table = pz.read(path, **options)
         assert isinstance(table, pd.DataFrame)
         for name in table.columns[:4]:
@@ -116,13 +114,11 @@ def test_a_written_table_is_read_exactly_or_called_ambiguous(folder, rows, separ
         writer.writerow([site, "" if value is None else f"{value:,}".translate(translation)])
     path = folder / "a.csv"
     path.write_bytes(text.getvalue().encode())
-    with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "a.csv, line .*quotes join")
-        try:
-            table = pz.read(path)
-        except pz.DataError as error:
-            assert "decimal=" in str(error)
-            table = pz.read(path, decimal=decimal)
+    try:
+        table = pz.read(path, accept="rows")  # A name over two lines may look like two rows.
+    except pz.DataError as error:
+        assert "decimal=" in str(error)
+        table = pz.read(path, decimal=decimal, accept="rows")
     assert table["site"].tolist() == [site for site, _ in rows]
     np.testing.assert_equal(table["value"].to_numpy(), np.array([v for _, v in rows], float))
     line = 1 + len(rows) + sum(site.count("\n") for site, _ in rows[:-1])

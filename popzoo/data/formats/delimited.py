@@ -11,10 +11,11 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.csv
 
-from popzoo.data.cautions import caution
 from popzoo.data.cells import SAMPLE, Cells, Row, column_names, find_header, is_numeral, to_columns
 from popzoo.data.errors import DataError
+from popzoo.data.kinds import is_identifier
 from popzoo.data.limits import check_memory, check_shape
+from popzoo.data.oddities import oddity
 from popzoo.data.options import Options
 
 _DECLARATION = re.compile(rb'"?sep=([,;|\t])"?[,;\t]*\n')  # Excel's own first line
@@ -62,7 +63,7 @@ def split(content: bytes, source: str, options: Options) -> Cells:
     if end > header:
         _check_quotes(lines[header - 1 : end], dialect.separator, source, header, len(names))
     offset = sum(map(len, top[:end]))
-    columns = None
+    columns, short = None, {}
     if names and dialect.separator != " " and all(line <= end for line in skip):
         # Some programs end each row, but not the names, with a separator.
         width = max(len(names), len(sample[-1][1]))
@@ -72,12 +73,13 @@ def split(content: bytes, source: str, options: Options) -> Cells:
         rows = _split_any(content[offset:], end, dialect, source, len(names), skip)
         columns = to_columns(rows, len(names), source)
         numbers = np.array([line for line, _ in rows], dtype=int)
+        short = {line: len(row) for line, row in rows if len(row) < len(names)}
     else:
         columns, numbers = columns[: len(names)], np.arange(end + 1, end + 1 + len(columns[0]))
     if row_names and columns[0].to_pylist() == [str(i + 1) for i in range(len(numbers))]:
         names, columns = names[1:], columns[1:]  # R's own numbering says nothing.
     point = dialect.separator == "," or (dialect.separator == " " and bool(row_names))
-    return Cells(source, names, columns, numbers, usual_decimal="." if point else None)
+    return Cells(source, names, columns, numbers, usual_decimal="." if point else None, short=short)
 
 
 def _has_row_names(sample: Sequence[Row], lines: list[str], dialect: _Dialect, source: str) -> bool:
@@ -101,10 +103,13 @@ def _has_row_names(sample: Sequence[Row], lines: list[str], dialect: _Dialect, s
         return True
     if dialect.separator == "," or [row[0] for _, row in body[:2]] != ["1", "2"][: len(body)]:
         return False  # A decimal comma adds a cell too.
-    caution(
-        f"{source}, line {header}: there is one name fewer than there are cells in a row, so the "
-        "first cells are read as the row numbers that R writes. If not, name every column."
-    )
+    if is_identifier(names[0]) and body[0][1][1].isdigit() and body[0][1][1] != "1":
+        oddity(
+            "columns",
+            f"{source}, line {header}: there is one name fewer than there are cells in a row, so "
+            f"{names[0]} could be the first cell or the second. Name every column.",
+            "If the first is the row number that R writes",
+        )
     return True
 
 
@@ -202,12 +207,6 @@ def _split_any(
             )
         if any(cell.strip() for cell in row):
             rows.append((first, row))
-    used = max((len(row) for _, row in rows), default=0)
-    if short := [line for line, row in rows if len(row) < min(width, used)]:
-        caution(
-            f"{source}, line {short[0]}: the row ends early ({len(short)} such in all). The absent "
-            f"cells are read as missing. If it is not data, use pz.read(path, skip=[{short[0]}])."
-        )
     return rows
 
 
@@ -218,9 +217,11 @@ def _check_quotes(lines: Sequence[str], separator: str, source: str, line: int, 
     except csv.Error:
         raise _open_quote(source, line) from None
     if width > 1 and all(text.count(separator) == width - 1 for text in lines):
-        caution(
+        oddity(
+            "rows",
             f"{source}, line {line}: quotes join this line and the next {len(lines) - 1} into one "
-            "row, though each looks like a row. If they are separate rows, use quotes=False."
+            "row, though each looks like a row. If they are separate rows, use quotes=False.",
+            "If they are one",
         )
 
 

@@ -1,7 +1,5 @@
 """Detection histories in the files of PRESENCE (.pao) and MARK (.inp), as wide tables."""
 
-from __future__ import annotations
-
 import re
 from collections.abc import Iterable, Sequence
 from os import PathLike
@@ -11,9 +9,9 @@ import numpy as np
 import pandas as pd
 
 from popzoo.data.archives import File, open_file
-from popzoo.data.cautions import caution, keeps_warnings
 from popzoo.data.errors import DataError
-from popzoo.data.origin import remember
+from popzoo.data.oddities import Accept, judged, note
+from popzoo.data.origin import Oddity, remember
 from popzoo.data.text import to_utf8
 
 _MAX_VALUES = 30_000_000
@@ -22,8 +20,10 @@ _NUMBER = re.compile(r"[+-]?(\d+[.,]?\d*|[.,]\d+)([eE][+-]?\d+)?", re.ASCII)
 _WHOLE = re.compile(r"\d{1,9}", re.ASCII)
 
 
-@keeps_warnings
-def read_pao(path: str | PathLike[str], *, encoding: str | None = None) -> pd.DataFrame:
+@judged
+def read_pao(
+    path: str | PathLike[str], *, encoding: str | None = None, accept: Accept = None
+) -> pd.DataFrame:
     """Read a PRESENCE data file.
 
     Parameters
@@ -31,6 +31,8 @@ def read_pao(path: str | PathLike[str], *, encoding: str | None = None) -> pd.Da
     path : str or path
     encoding : str, optional
         The text's encoding, if it cannot be told from the file.
+    accept : str or list of str, optional
+        Oddities that are real, as in `read`.
 
     Returns
     -------
@@ -72,16 +74,20 @@ def parse_pao(file: File, encoding: str | None) -> pd.DataFrame:
 
     seasons, methods = lines.seasons(surveys)
     suffixes = _suffixes(seasons, surveys, lines.name)
+    doubts = {}
     if methods > 1:
         taken = {name.casefold() for name, _ in (*by_site, *by_survey)}
         name = "survey_method" if "method" in taken else "method"
         order = [f"method {j % methods + 1}" for j in range(surveys)]
         by_survey.append((name, np.tile(order, (sites, 1))))
-        caution(
-            f"{lines.name} has {methods} methods in each survey, and each is read as a visit of "
-            f"its own. Tell them apart with detection='~ {name}'. If the species can be away "
-            "during a whole survey, they are not independent, and occupancy comes out too low."
+        doubt = Oddity(
+            "columns",
+            f"{lines.name} has {methods} methods in each survey, and the models take each for an "
+            "independent visit. If the species can be away during a whole survey, occupancy then "
+            "comes out too low: combine each survey's methods into one result.",
+            f"If it cannot, and detection='~ {name}' tells them apart",
         )
+        doubts = {f"y{end}": doubt for end in suffixes}
     names = lines.rest()[1 : sites + 1]  # After the title. Some files name only a few sites.
     named = len(set(names)) == sites and not any(re.fullmatch(r"\d+-\d+", n) for n in names)
     columns: list[tuple[str, Any]] = list(by_site)
@@ -89,10 +95,12 @@ def parse_pao(file: File, encoding: str | None) -> pd.DataFrame:
         # Obs1 and visit 2 give Obs1_2, where Obs12 would be visit 12 of Obs.
         joint = "_" if name[-1].isdigit() and not suffixes[0].startswith("_") else ""
         columns += [(name + joint + end, matrix[:, j]) for j, end in enumerate(suffixes)]
-    return _table(lines.name, names if named else None, columns, frequency, np.array(places))
+    return _table(
+        lines.name, names if named else None, columns, frequency, np.array(places), doubts
+    )
 
 
-@keeps_warnings
+@judged
 def read_inp(
     path: str | PathLike[str],
     *,
@@ -101,6 +109,7 @@ def read_inp(
     seasons: Sequence[int] | None = None,
     digits: int | None = None,
     encoding: str | None = None,
+    accept: Accept = None,
 ) -> pd.DataFrame:
     """Read a MARK input file, whose records are ``history frequency [covariates];``.
 
@@ -109,16 +118,18 @@ def read_inp(
     path : str or path
     groups : int or sequence of str, optional
         The number of groups or their names, if a history has one frequency for each. By default
-        it has one, and a warning says if the file suggests more.
+        the file tells, or is refused if its numbers could be frequencies or covariates.
     covariates : sequence of str, optional
         The covariates' names. By default ``covariate1``, ``covariate2``, ...
     seasons : sequence of int, optional
         The number of visits in each season. By default all are in one season.
     digits : {1, 2}, optional
-        The digits for each visit: MARK gives a count two. By default it is 1 unless the file
-        shows otherwise, with a warning wherever it could be 2.
+        The digits for each visit: MARK gives a count two. By default the file tells, or is
+        refused if it could be either.
     encoding : str, optional
         The text's encoding, if it cannot be told from the file.
+    accept : str or list of str, optional
+        Oddities that are real, as in `read`.
 
     Returns
     -------
@@ -140,8 +151,10 @@ def parse_inp(
     """Do the work of `read_inp`."""
     name, text = file.name, _text(file, encoding)
     histories, values, places = _records(name, text)
-    if groups is None and covariates is None:
-        _check_one_group(name, text, values, places)
+    if groups is None and covariates is not None:
+        groups = max(values.shape[1] - len(covariates), 1)
+    elif groups is None:
+        groups = _count_groups(name, text, histories, values)
     groups = _group_names(groups, values.shape[1])
     if digits is None and seasons is not None and sum(seasons) == histories.shape[1]:
         digits = 1
@@ -153,18 +166,25 @@ def parse_inp(
             f"{name} has {values.shape[1]} numbers after each history, which does not fit "
             f"{width} group(s) and {len(covariates or ())} covariate(s)."
         )
-    record = np.repeat(np.arange(len(values)), width)
+    record, frequency = np.repeat(np.arange(len(values)), width), values[:, :width].ravel()
+    histories = histories[record]
+    # MARK's minus sign says that these were not followed after their last detection.
+    ahead = np.cumsum(histories[:, ::-1] > 0, axis=1)[:, ::-1] > 0
+    if (lost := (frequency < 0) & ahead[:, 0]).any():
+        histories[lost[:, None] & ~ahead] = np.nan
+        note(
+            f"{name}: {-frequency[lost].sum():,.0f} site(s) have a negative frequency, so their "
+            "visits after the last detection are missing."
+        )
     columns = [("group", np.tile(list(groups), len(values)))] if groups else []
     titles = covariates or [f"covariate{k + 1}" for k in range(extra)]
     columns += [(title, values[record, width + k]) for k, title in enumerate(titles)]
     suffixes = _suffixes(seasons, histories.shape[1], name)
-    columns += [(f"y{end}", histories[record, j]) for j, end in enumerate(suffixes)]
-    return _table(name, None, columns, values[:, :width].ravel(), places[record])
+    columns += [(f"y{end}", histories[:, j]) for j, end in enumerate(suffixes)]
+    return _table(name, None, columns, np.where(lost, -frequency, frequency), places[record])
 
 
-def _group_names(groups: int | Sequence[str] | None, numbers: int) -> list[str]:
-    if groups is None:
-        return []
+def _group_names(groups: int | Sequence[str], numbers: int) -> list[str]:
     if isinstance(groups, Iterable):
         return [groups] if isinstance(groups, str) else list(groups)
     if groups not in range(1, numbers + 1):
@@ -172,26 +192,46 @@ def _group_names(groups: int | Sequence[str] | None, numbers: int) -> list[str]:
     return [f"group {k + 1}" for k in range(int(groups))] if groups > 1 else []
 
 
-def _check_one_group(name: str, text: str, values: np.ndarray, lines: np.ndarray) -> None:
-    """Speak up if the numbers after the first could be the frequencies of further groups."""
-    if values.shape[1] == 1:
-        return
-    advice = (
-        "Give their number or names, as in pz.read(path, groups=['north', 'south']), or groups=1 "
-        "if the other numbers are covariates."
+def _count_groups(name: str, text: str, histories: np.ndarray, values: np.ndarray) -> int:
+    """Tell how many of the numbers after a history are frequencies. The rest are covariates."""
+    if stated := re.search(r"(?i)\bgroups *= *(\d{1,4})", text):  # in a comment
+        return int(stated[1])
+    unseen = ~(histories > 0).any(axis=1, keepdims=True)
+    could_count = ((values % 1 == 0) & ~((values < 0) & unseen)).all(axis=0)
+    if (most := int(np.cumprod(could_count).sum())) <= 1:
+        return 1
+    listed = values[:, :most].any(axis=1)
+    counts, histories = values[listed, :most], np.nan_to_num(histories[listed], nan=-1)
+    # A record holds a site, so the groups reach at least to its first number that is not 0.
+    least = int((counts != 0).argmax(axis=1).max(initial=0)) + 1
+    sites, distinct = np.abs(counts[:, :least]), len(np.unique(histories, axis=0))
+    single = sites.sum(axis=1) == 1
+    if single.all():
+        return least
+    lost = (counts < 0).any(axis=1)
+    totals = np.abs(counts).sum(axis=0)
+    alike = (totals <= 20 * totals[0]).all() and np.ptp(counts, axis=0)[totals > 0].all()
+    if len(np.unique(np.c_[histories, lost], axis=0)) == len(counts):
+        # One line for all the sites of a history leaves no room for what varies among them.
+        pooled = (
+            most == values.shape[1] and single.mean() < 0.75 and not counts[lost].max(initial=0)
+        )
+        if alike and (least == most or pooled):
+            return most
+    elif least == most and alike:
+        return most
+    elif (np.count_nonzero(sites, axis=1) == 1).all() and least < most:
+        # A history comes again for each site, or for each of a covariate's few values.
+        levels = len(np.unique(counts[:, least]))
+        if single.mean() >= 0.75 or (
+            least + 1 == values.shape[1] and len(counts) >= 1.5 * max(distinct, levels)
+        ):
+            return least
+    raise DataError(
+        f"{name}: the first {most} numbers after a history could be the frequencies of groups, or "
+        "some could be covariates. Give the groups' number or names, as in pz.read(path, "
+        "groups=['north', 'south']), or groups=1 if only the first is a frequency."
     )
-    if (values[:, 0] == 0).any():
-        raise DataError(
-            f"{name}, line {lines[np.argmax(values[:, 0] == 0)]}: a frequency of 0 suggests one "
-            f"frequency for each group. {advice}"
-        )
-    could_count = ((values[:, 1] >= 0) & (values[:, 1] % 1 == 0)).all()
-    stated = re.search(r"(?i)groups *= *(\d{1,4})", text)  # MARK's users note it in a comment.
-    if could_count and (int(stated[1]) > 1 if stated else (values[:, 0] > 1).any()):
-        caution(
-            f"{name} is read as one group of {values[:, 0].sum():,.0f} sites with covariates, but "
-            f"the numbers after a history could be the frequencies of several groups. {advice}"
-        )
 
 
 def _visits(name: str, marks: np.ndarray, lines: np.ndarray, digits: int | None) -> np.ndarray:
@@ -217,29 +257,25 @@ def _guess_digits(name: str, tens: np.ndarray, units: np.ndarray) -> int:
     lower = (gaps.sum(axis=0) > 0).all() and gaps.sum() > 4 * np.sqrt((gaps**2).sum())
     largest = max(tens.max(), units.max())
     if lower and tens.shape[1] > 1 and largest > (2 if tens.any() else 1):
-        caution(
-            f"{name} is read as {tens.shape[1]} counts of two digits at each site, as MARK writes "
-            "counts. Confirm that with pz.read(path, digits=2), or give digits=1."
-        )
+        note(f"{name} is read as {tens.shape[1]} counts of two digits, as MARK writes them.")
         return 2
     if largest > 2 or (not tens.any() and np.count_nonzero(units) >= 5):
-        caution(
-            f"{name} is read as {2 * tens.shape[1]} visits of one digit, but MARK gives a count "
-            "two digits. Say which it is with pz.read(path, digits=2) or digits=1."
+        raise DataError(
+            f"{name} could hold {2 * tens.shape[1]} visits of one digit, or counts, to which MARK "
+            "gives two. Say which it is with pz.read(path, digits=2) or digits=1."
         )
     return 1
 
 
 def _records(name: str, text: str) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Split a MARK file into its histories, the numbers after them, and their lines."""
-    kept, position = [], 0
-    while (start := text.find("/*", position)) >= 0:
-        if (end := text.find("*/", start + 2)) < 0:
-            line = text.count("\n", 0, start) + 1
-            raise DataError(f"{name}, line {line}: this comment is never closed. Add */.")
-        kept.append(text[position:start] + " " + "\n" * text.count("\n", start, end))
-        position = end + 2
-    *records, tail = "".join([*kept, text[position:]]).split(";")
+    text = re.sub(
+        r"(?s)/\*.*?(\*/|\Z)", lambda m: " " + "\n" * m[0].count("\n") if m[1] else m[0], text
+    )
+    if "/*" in text:
+        line = text.count("\n", 0, text.index("/*")) + 1
+        raise DataError(f"{name}, line {line}: this comment is never closed. Add */.")
+    *records, tail = text.split(";")
 
     histories, values, places, line = [], [], [], 1
     for k, record in enumerate([*records, tail]):
@@ -373,7 +409,12 @@ def _check_size(name: str, sites: float, columns: int) -> None:
 
 
 def _table(
-    name: str, sites: list[str] | None, columns: list, frequency: np.ndarray, lines: np.ndarray
+    name: str,
+    sites: list[str] | None,
+    columns: list,
+    frequency: np.ndarray,
+    lines: np.ndarray,
+    doubts: dict | None = None,
 ) -> pd.DataFrame:
     """Assemble the columns, with each history repeated by its frequency."""
     if (bad := ~((frequency >= 0) & (frequency % 1 == 0) & (frequency < 1e9))).any():
@@ -396,4 +437,4 @@ def _table(
         elif column.dtype.kind == "f" and ((column % 1 == 0) & (column.abs() < 1e15)).all():
             column = column.astype(int)
         table[title] = column.array[rows]
-    return remember(pd.DataFrame(table), name, lines[rows])
+    return remember(pd.DataFrame(table), name, lines[rows], doubts=doubts)

@@ -8,13 +8,10 @@ import pyarrow.parquet
 from popzoo.data.errors import DataError
 from popzoo.data.limits import check_memory, check_shape
 from popzoo.data.names import tidy
-from popzoo.data.options import Options
 from popzoo.data.origin import remember
-from popzoo.data.summaries import warn_of_last_row
-from popzoo.data.table import select
 
 
-def read_parquet(content: bytes, name: str, options: Options) -> pd.DataFrame:
+def read_parquet(content: bytes, name: str) -> pd.DataFrame:
     """Return the table in a Parquet file. A named index becomes a column."""
     try:
         file = pyarrow.parquet.ParquetFile(pa.BufferReader(content))
@@ -34,7 +31,4 @@ def read_parquet(content: bytes, name: str, options: Options) -> pd.DataFrame:
             f"{name} is not a readable Parquet file ({error}). Copy or export it again."
         ) from error
     table.columns = [tidy(column) for column in table.columns]
-    if options.columns:
-        table = table[select(list(table.columns), options.columns, name, "columns")]
-    warn_of_last_row(table)
     return remember(table, name, np.arange(1, len(table) + 1), "row")

@@ -2,8 +2,8 @@
 
 import io
 import re
-from dataclasses import dataclass
 from datetime import datetime
+from functools import partial
 
 import numpy as np
 import pyarrow as pa
@@ -11,19 +11,22 @@ import pyarrow.compute as pc
 from python_calamine import (
     CalamineSheet,
     CalamineWorkbook,
+    CellError,
     PasswordError,
     SheetTypeEnum,
     SheetVisibleEnum,
 )
 
-from popzoo.data.cautions import caution
 from popzoo.data.cells import SAMPLE, Cells, column_names, find_header, is_numeral
 from popzoo.data.errors import DataError
-from popzoo.data.formats.markup import Markup, Place, cell_name, read_markup
+from popzoo.data.formats.markup import Markup, Place, cell_name, is_ods, read_markup
 from popzoo.data.kinds import is_identifier
 from popzoo.data.limits import check_shape
 from popzoo.data.names import column_key
 from popzoo.data.options import Options
+from popzoo.data.origin import Oddity
+
+type _Block = tuple[Place, Place]
 
 _BYTES_A_CELL = 120
 # A number in such a column says which rows belong together, so merging it means repeating it.
@@ -33,62 +36,53 @@ _GROUPING = re.compile(
 )
 
 
-@dataclass
-class _Sheet:
-    """A sheet's values, with "" where empty. `grid[0, 0]` is the cell at `corner`."""
-
-    source: str
-    grid: np.ndarray
-    corner: Place
-    markup: Markup
-
-    def index(self, place: Place) -> Place | None:
-        """Return a cell's position in the grid, if it has one."""
-        row, column = place[0] - self.corner[0], place[1] - self.corner[1]
-        inside = 0 <= row < self.grid.shape[0] and 0 <= column < self.grid.shape[1]
-        return (row, column) if inside else None
-
-
 def split(content: bytes, name: str, options: Options) -> Cells:
     """Find the table in a workbook."""
-    sheet = _open(content, name, options.sheet)
-    _check_formulas(sheet, options.skip)
-    _show(sheet)
-    filled = (sheet.grid != "").any(axis=1)
-    merged_numbers = _fill_down(sheet)
-    lines = np.arange(len(sheet.grid)) + sheet.corner[0] + 1
-    keep = filled & ~np.isin(lines, options.skip)
-    grid, lines = sheet.grid[keep], lines[keep]
+    source, grid, markup = _open(content, name, options.sheet)
+    for (i, j), error in markup.errors.items():
+        grid[i : i + 1, j : j + 1] = error
+    for (i, j), width in markup.digits.items():
+        if i < len(grid) and j < grid.shape[1] and _is_number(grid[i, j]) and grid[i, j] % 1 == 0:
+            grid[i, j] = str(int(grid[i, j])).zfill(width)
+    keep = (grid != "").any(axis=1)
+    merged = [block for block in markup.merged if np.less(block[0], grid.shape).all()]
+    for (top, j), (bottom, _) in merged:
+        grid[top : bottom + 1, j] = grid[top, j]
+    lines = np.arange(len(grid)) + 1
+    keep &= ~np.isin(lines, options.skip)
 
     names, header = [""] * grid.shape[1], 0
     if options.header is not False:
-        count = SAMPLE + (options.header or 0)
-        top = [(int(n), list(map(_text, row))) for n, row in zip(lines[:count], grid, strict=False)]
-        header = find_header(top, sheet.source, options.header, "row")
-        names = column_names(top, header)
-    grid, lines = grid[lines > header], lines[lines > header]
-
-    left = sheet.corner[1]  # Columns are counted from A.
-    names = [""] * left + names
-    columns = [pa.chunked_array([pa.nulls(len(grid), pa.string())])] * left
-    cells = Cells(sheet.source, names, columns, lines, unit="row")
-    for i, values in enumerate(grid.T, left):
-        text, cells.stored[i] = _column(values)
-        columns.append(text)
-    _note_merged(cells, [block for block in merged_numbers if block[0][0] >= header], sheet.markup)
+        first = lines[keep][: SAMPLE + (options.header or 0)]
+        rows = [(int(line), list(map(_text, grid[line - 1]))) for line in first]
+        header = find_header(rows, source, options.header, "row")
+        names = column_names(rows, header)
+    keep &= lines > header
+    cells = Cells(source, names, [], lines[keep], unit="row")
+    for j, values in enumerate(grid[keep].T):
+        text, cells.stored[j] = _column(values)
+        cells.columns.append(text)
+    numbers = [block for block in merged if keep[block[0][0]] and _is_number(grid[block[0]])]
+    _doubt_merged(cells, numbers, merged)
+    below = (at for at in markup.formulas if at[0] >= header and at[0] + 1 not in options.skip)
+    _doubt_formulas(cells, {at: markup.formulas[at] for at in below})
+    if cells.doubts and not keep.any():  # Formulas are all that it holds.
+        raise DataError(cells.doubts[min(cells.doubts)])
     return cells
 
 
-def _open(content: bytes, name: str, wanted: str | int | None) -> _Sheet:
+def _open(content: bytes, name: str, wanted: str | int | None) -> tuple[str, np.ndarray, Markup]:
+    """Return a sheet's name for messages, its values from A1 ("" where empty) and its markup."""
     try:
         book = CalamineWorkbook.from_filelike(io.BytesIO(content))
-        sheet = _choose_sheet(book, name, wanted)
+        sheet = _choose_sheet(book, name, wanted, merges=not is_ods(content))
         source = name if len(book.sheet_names) == 1 else f"{name}, sheet {sheet.name!r}"
-        check_shape(source, sheet.height, (sheet.end or (0, 0))[1] + 1, _BYTES_A_CELL)
+        bottom, right = sheet.end or (0, 0)
+        check_shape(source, bottom + 1, right + 1, _BYTES_A_CELL)
         markup = read_markup(content, sheet.name)
-        markup.merged += sheet.merged_cell_ranges or []
-        grid = np.array(sheet.to_python() or [[""]], dtype=object)
-        return _Sheet(source, grid, sheet.start or (0, 0), markup)
+        markup.merged += [] if is_ods(content) else sheet.merged_cell_ranges
+        rows = sheet.to_python(skip_empty_area=False, preserve_errors=True)
+        return source, np.array(rows or [[""]], dtype=object), markup
     except (DataError, MemoryError, KeyboardInterrupt, SystemExit):
         raise
     except PasswordError:
@@ -104,28 +98,28 @@ def _open(content: bytes, name: str, wanted: str | int | None) -> _Sheet:
         ) from error
 
 
-def _choose_sheet(book: CalamineWorkbook, name: str, wanted: str | int | None) -> CalamineSheet:
+def _choose_sheet(
+    book: CalamineWorkbook, name: str, wanted: str | int | None, merges: bool
+) -> CalamineSheet:
+    load = partial(book.get_sheet_by_name, load_merged_cells=merges)
     listed = [sheet for sheet in book.sheets_metadata if sheet.typ == SheetTypeEnum.WorkSheet]
     titles = [sheet.name for sheet in listed]
     if wanted is not None:
-        for title in titles:
-            if column_key(title) == column_key(wanted):
-                return book.get_sheet_by_name(title)
-        if isinstance(wanted, int) and 1 <= wanted <= len(titles):
-            return book.get_sheet_by_name(titles[wanted - 1])
+        found = [title for title in titles if column_key(title) == column_key(wanted)]
+        if found := found or [title for k, title in enumerate(titles, 1) if k == wanted]:
+            return load(found[0])
         raise DataError(
             f"{name} has no sheet {wanted!r}. Give sheet= one of {', '.join(map(repr, titles))}, "
             "or a position from 1."
         )
-    visible = [sheet.name for sheet in listed if sheet.visible == SheetVisibleEnum.Visible]
-    used = [sheet for sheet in map(book.get_sheet_by_name, visible) if sheet.height]
-    tables = [sheet for sheet in used if _holds_table(sheet)] or used
+    visible = [load(sheet.name) for sheet in listed if sheet.visible == SheetVisibleEnum.Visible]
+    tables = list(filter(_holds_table, visible)) or [sheet for sheet in visible if sheet.height]
     if len(tables) > 1:
         raise DataError(
             f"{name} has several sheets with data: {', '.join(repr(s.name) for s in tables)}. "
             f"Choose one with pz.read(path, sheet={tables[0].name!r})."
         )
-    return tables[0] if tables else book.get_sheet_by_name(titles[0])
+    return tables[0] if tables else load(titles[0])
 
 
 def _holds_table(sheet: CalamineSheet) -> bool:
@@ -135,72 +129,35 @@ def _holds_table(sheet: CalamineSheet) -> bool:
     return len(wide) > 1 and any(len(row) > 2 or any(map(is_numeral, row)) for row in wide)
 
 
-def _check_formulas(sheet: _Sheet, skip: tuple[int, ...]) -> None:
-    """Refuse formulas without a value, and take out the zeros that stand in for one."""
-    advice = "Open the workbook in a spreadsheet, have it recalculate, and save it again."
-    if empty := [place for place in sheet.markup.uncomputed if place[0] + 1 not in skip]:
-        raise DataError(
-            f"{sheet.source}, cell {cell_name(empty[0])}: the formula has never been computed. "
-            f"{advice}"
-        )
-    if not (zeros := [place for place in sheet.markup.placeholders if place[0] + 1 not in skip]):
-        return
-    start, count = f"{sheet.source}, cell {cell_name(zeros[0])}", f"{len(zeros):,} such in all"
-    if sheet.markup.some_computed:
-        caution(f"{start}: the formula is 0, and may never have been computed ({count}). {advice}")
-        return
-    caution(
-        f"{start}: the formula has never been computed ({count}). Its 0 is a placeholder, and is "
-        f"read as missing. {advice}"
-    )
-    for at in filter(None, map(sheet.index, zeros)):
-        sheet.grid[at] = ""
+def _doubt_formulas(cells: Cells, formulas: dict[Place, bytes | None]) -> None:
+    """Doubt formulas without a value, and a column's that all have the 0 which stands for none."""
+    computed = {j for (_, j), value in formulas.items() if value not in (None, b"0")}
+    for at, value in reversed(formulas.items()):
+        if value is None or at[1] not in computed:
+            doubt = (
+                f"{cells.source}, cell {cell_name(at)}: the formula has never been computed"
+                f"{', and 0 stands in for its value' if value else ''}. Open the workbook in a "
+                "spreadsheet, have it recalculate, and save it again."
+            )
+            cells.doubts[at[1]] = Oddity("rows", doubt) if value else doubt
 
 
-def _show(sheet: _Sheet) -> None:
-    """Put in each cell what the sheet shows there."""
-    grid, markup = sheet.grid, sheet.markup
-    for place, error in markup.errors.items():
-        if at := sheet.index(place):
-            grid[at] = error
-    for place, width in markup.digits.items():
-        if (at := sheet.index(place)) and _is_number(grid[at]) and grid[at] % 1 == 0:
-            grid[at] = str(int(grid[at])).zfill(width)
-
-
-def _fill_down(sheet: _Sheet) -> list[tuple[Place, Place]]:
-    """Give each row of a merged block its value. Return the blocks that hold a number."""
-    grid, numbers = sheet.grid, []
-    for first, last in sheet.markup.merged:
-        if at := sheet.index(first):
-            grid[at[0] : at[0] + last[0] - first[0] + 1, at[1]] = grid[at]
-            if _is_number(grid[at]):
-                numbers.append((first, last))
-    return numbers
-
-
-def _note_merged(cells: Cells, blocks: list[tuple[Place, Place]], markup: Markup) -> None:
-    """Note numbers that could hold for each of their cells, or for all of them together."""
-    named = {i for i, name in enumerate(cells.names) if is_identifier(name)}
-    units = {(first[0], last[0]) for first, last in markup.merged if first[1] in named}
-    for first, last in blocks:
-        place = f"{cells.source}, cells {cell_name(first)}:{cell_name(last)}"
-        name = cells.names[first[1]]
-        if last[1] > first[1]:
-            reading = "It is read in the first column, and the others as missing."
-        elif (
-            first[1] in named
-            or _GROUPING.fullmatch(column_key(name))
-            or (first[0], last[0]) in units  # It describes the site that is merged beside it.
-        ):
-            continue
-        else:
-            reading = f"It is read as the {name or 'value'} of each row, not as their sum."
-        cells.notes.setdefault(
-            first[1],
-            f"{place} are merged, and hold one number. {reading} Unmerge them, and give each "
-            "cell its own value.",
-        )
+def _doubt_merged(cells: Cells, numbers: list[_Block], merged: list[_Block]) -> None:
+    """Doubt numbers that could hold for each of their cells, or for all of them together."""
+    named = {j for j, name in enumerate(cells.names) if is_identifier(name)}
+    # What is merged along with a site describes that site.
+    sites = {(first[0], last[0]) for first, last in merged if first[1] in named}
+    for first, last in reversed(numbers):
+        name, across = cells.names[first[1]], last[1] > first[1]
+        if across or not ((first[0], last[0]) in sites or _GROUPING.fullmatch(column_key(name))):
+            meant = "the first column's alone" if across else f"the {name or 'value'} of each row"
+            doubt = Oddity(
+                "rows",
+                f"{cells.source}, cells {cell_name(first)}:{cell_name(last)} are merged, and their "
+                "number could be their sum. Unmerge them, and give each cell its own value.",
+                f"If it is {meant}",
+            )
+            cells.doubts |= dict.fromkeys(range(first[1], last[1] + 1), doubt)
 
 
 def _column(values: np.ndarray) -> tuple[pa.ChunkedArray, np.ndarray]:
@@ -231,4 +188,4 @@ def _text(value: object) -> str:
         return value.isoformat(" ").removesuffix(" 00:00:00")
     if isinstance(value, float):
         return repr(value).removesuffix(".0")
-    return str(value)
+    return value.value if isinstance(value, CellError) else str(value)

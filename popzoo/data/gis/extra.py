@@ -1,12 +1,7 @@
-"""The optional libraries, and the files that they may be given."""
+"""The optional libraries."""
 
 import importlib
-import os
-from os import PathLike
-from pathlib import Path
 from types import ModuleType
-
-from popzoo.data.errors import DataError
 
 
 class MissingExtra(ImportError):
@@ -22,13 +17,3 @@ def require(library: str, task: str) -> ModuleType:
             f"{task} needs {library.partition('.')[0]}, which cannot be imported ({error}). "
             'Install the GIS libraries with: pip install "popzoo[gis]"'
         ) from error
-
-
-def on_disk(path: str | PathLike[str]) -> Path:
-    """Return a local file's full path. GDAL would also take an address or a query for a name."""
-    file = Path(os.path.expanduser(path))
-    if file.is_dir():
-        raise DataError(f"{path} is a folder. Name a file in it.")
-    if not file.is_file():
-        raise DataError(f"There is no file {path}. Check its name and its folder.")
-    return file.absolute()

@@ -14,10 +14,12 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
+from popzoo.data.archives import on_disk
 from popzoo.data.errors import DataError
 from popzoo.data.gis import systems
-from popzoo.data.gis.extra import on_disk, require
+from popzoo.data.gis.extra import require
 from popzoo.data.gis.systems import System
+from popzoo.data.inputs import remember_input
 from popzoo.data.names import match_name
 
 if TYPE_CHECKING:
@@ -155,6 +157,8 @@ def _opened(path: Path) -> Iterator[DatasetReader]:
         with warnings.catch_warnings(action="ignore", category=NotGeoreferencedWarning):
             file = rasterio.open(path, driver=DRIVERS.get(path.suffix.lower(), "GTiff"))
         with file:
+            for part in file.files:
+                remember_input(part)
             yield file
     except RasterioError as error:
         raise DataError(

@@ -14,13 +14,13 @@ from typing import TYPE_CHECKING
 import numpy as np
 import pandas as pd
 
-from popzoo.data.archives import ZIP, open_file
-from popzoo.data.cautions import caution
+from popzoo.data.archives import ZIP, on_disk, open_file
 from popzoo.data.columns import find_column
 from popzoo.data.errors import DataError
 from popzoo.data.gis import systems
-from popzoo.data.gis.extra import on_disk, require
+from popzoo.data.gis.extra import require
 from popzoo.data.gis.systems import System
+from popzoo.data.inputs import remember_input
 from popzoo.data.names import label_key
 from popzoo.data.text import to_utf8
 
@@ -101,13 +101,13 @@ def read_region(
     shapes = shapes if crs is None else replace(shapes, crs=systems.parse(crs))
     if not isinstance(where, Mapping | None):
         raise DataError(f'where must be a mapping such as {{"name": "Uri"}}, not {where!r}.')
-    for name, wanted in (where or {}).items():
-        shapes = _keep(shapes, _matching(shapes, name, wanted))
+    # A feature without a geometry covers nothing, so where= cannot ask for it either.
     blank = shapely.is_missing(shapes.geometries) | shapely.is_empty(shapes.geometries)
     if blank.all():
         raise DataError(f"{shapes} has no geometry.")
-    if blank.any():
-        caution(f"{shapes}: {blank.sum():,} feature(s) without a geometry are left out.")
+    shapes = _keep(shapes, ~blank)
+    for name, wanted in (where or {}).items():
+        shapes = _keep(shapes, _matching(shapes, name, wanted))
     points = shapely.get_coordinates(shapes.geometries)
     if not np.isfinite(points).all():
         raise DataError(f"{shapes} has a coordinate that is not a number.")
@@ -117,7 +117,7 @@ def read_region(
             f"{shapes} is said to be in degrees, but has the point ({x:g}, {y:g}). Longitude "
             "comes first. If it is projected, name its system: pz.data.read_region(..., crs=)."
         )
-    return _keep(shapes, ~blank)
+    return shapes
 
 
 def holds_shapes(source: object) -> bool:
@@ -158,15 +158,19 @@ def polygons(shapes: Shapes, target: CRS | None) -> list[list[np.ndarray]]:
     flat = shapely.get_dimensions(parts) < POLYGONS
     if flat.all():
         raise DataError(f"{shapes} has no polygon, so it has no area. Close or buffer its lines.")
-    if flat.any():
-        caution(f"{shapes}: {flat.sum():,} line(s) or point(s) have no area, and are left out.")
     valid = shapely.make_valid(parts[~flat], method="structure", keep_collapsed=False)
     if not np.isclose(shapely.area(valid).sum(), shapely.area(parts).sum(), rtol=0.01, atol=0):
-        caution(
-            f"{shapes} has an outline that crosses itself, and all that it encloses is taken. "
-            "Look at it with plot_map(region=)."
+        raise DataError(
+            f"{shapes} has an outline that crosses itself, so what it encloses is unclear. Put its "
+            "corners in order, or repair it in a GIS or with shapely.make_valid."
         )
-    merged = shapely.get_parts(shapely.union_all(valid))
+    # Lines and points add no area, but a closed line may have been meant to.
+    union = shapely.union_all(valid)
+    if not shapely.covers(union, parts[shapely.is_closed(parts)]).all():
+        raise DataError(
+            f"{shapes} has a closed line outside its polygons. Make it a polygon, or leave it out."
+        )
+    merged = shapely.get_parts(union)
     if not len(merged := merged[shapely.area(merged) > 0]):
         raise DataError(f"{shapes} has no area.")
     rings, owner = shapely.get_rings(_densified(merged), return_index=True)
@@ -212,6 +216,10 @@ def _source(path: Path, layer: str | None) -> tuple[str | bytes, str | None]:
     """Tell the format by the content, so that GDAL opens only those that are promised."""
     with path.open("rb") as file:
         start = file.read(16)
+    if start.startswith(_SHAPEFILE):
+        for part in path.parent.iterdir():
+            if part.stem == path.stem and part.suffix.lower() in (".shx", ".dbf", ".prj", ".cpg"):
+                remember_input(part)
     if start.startswith((_SHAPEFILE, _GEOPACKAGE)):
         return str(path), layer
     if start.startswith(ZIP) and zipfile.is_zipfile(path) and (inside := _shapefiles(path)):
@@ -283,7 +291,7 @@ def _matching(shapes: Shapes, name: str, wanted: object) -> np.ndarray:
     for value in wanted if isinstance(wanted, list | tuple | set) else [wanted]:
         if not (found := keys == label_key(value)).any():
             known = ", ".join(map(str, column.unique()[:30]))
-            raise DataError(f"{shapes} has no feature whose {name} is {value!r}. It has {known}.")
+            raise DataError(f"{shapes} has no geometry whose {name} is {value!r}. It has {known}.")
         kept |= found
     return kept
 

@@ -7,8 +7,8 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from popzoo.data.cautions import caution
 from popzoo.data.errors import DataError
+from popzoo.data.oddities import oddity
 
 if TYPE_CHECKING:
     from pyproj import CRS
@@ -17,7 +17,8 @@ type System = CRS | str | int
 
 _UNIT = re.compile(r"\s+(?:in\s+|\+units=)?(km|m)\s*$")
 _METRES = {"m": 1, "km": 1000}
-_SLACK = 3.0  # degrees past a system's area of use: a survey may spill out of its UTM zone
+# Degrees east and north past a system's area of use. A country may keep to one UTM zone.
+_SLACK = 10.0, 3.0
 
 
 def parse(crs: System) -> CRS:
@@ -90,36 +91,40 @@ def check_planar(crs: System, points: np.ndarray) -> None:
         )
     some = points[:: len(points) // 1000 + 1]
     stated = isinstance(crs, str) and _UNIT.search(crs)
-    if not stated and _share_in_use(system, 1000 / metres(system) * some) == 1:
+    # A system's origin may lie in its area of use, and kilometres taken for metres lie near that.
+    if not stated and system.area_of_use and _in_use(system, 1000 / metres(system) * some).all():
         code = ":".join(system.to_authority() or ["..."])
         raise DataError(
             f"{name_of(system)} has the {system.axis_info[0].unit_name} as its unit, but the "
             f'coordinates look like kilometres. Give crs="{code} km", or "{code} m" for metres.'
         )
     degrees = transform(some, system, parse(4326))
-    if _share_in_use(system, some) < 0.5 or not np.isfinite(degrees).all():
-        east, north = np.median(degrees, axis=0)
-        where = f"near longitude {east:.1f}, latitude {north:.1f}"
-        caution(
-            f"In {name_of(system)} the data lie {where if np.isfinite(east) else 'off the Earth'}, "
-            "where that system is not used. Check crs=, its unit, and that x is east and y north."
+    if _in_use(system, some).mean() < 0.5 or not np.isfinite(degrees).all():
+        return oddity(
+            "place",
+            f"In {name_of(system)}, counted in {system.axis_info[0].unit_name}s, the point "
+            f"({some[0, 0]:g}, {some[0, 1]:g}) and most others lie where that system is not used. "
+            "Check crs=, whether the unit is metres or km, and that x is east and y north.",
         )
-        return
     stretch = np.asarray(Proj(system).get_factors(*degrees.T).areal_scale)
-    if np.abs(stretch - 1).max() > 0.1:
-        caution(
+    if abs(np.mean(stretch) - 1) > 0.1:
+        oddity(
+            "units",
             f"{name_of(system)} multiplies areas by {stretch.min():.2f} to {stretch.max():.2f} "
             "where the data lie, which distorts the range and any total. Give longitude and "
-            "latitude with lonlat=True, or use an equal-area system."
+            "latitude with lonlat=True, or use an equal-area system.",
         )
 
 
-def _share_in_use(system: CRS, points: np.ndarray) -> float:
-    """Return the share of points in a system's area of use, or NaN if it declares none."""
+def _in_use(system: CRS, points: np.ndarray) -> np.ndarray:
+    """Tell which points lie on the Earth, and in the system's area of use if it declares one."""
+    degrees = transform(points, system, parse(4326))
+    # Some projections wrap a point that is far off their map back onto it.
+    back = transform(degrees, parse(4326), system)
+    inside = np.isclose(back, points, rtol=0, atol=1000 / metres(system)).all(axis=1)
     if (area := system.area_of_use) is None:
-        return np.nan
-    east, north = transform(points, system, parse(4326)).T
+        return inside
+    east, north = np.where(inside, degrees.T, 0)
     width = area.east - area.west + 360 * (area.east < area.west)
-    with np.errstate(invalid="ignore"):
-        across = (east - area.west + _SLACK) % 360 <= width + 2 * _SLACK
-    return float(np.mean(across & (area.south - _SLACK < north) & (north < area.north + _SLACK)))
+    inside &= (east - area.west + _SLACK[0]) % 360 <= width + 2 * _SLACK[0]
+    return inside & (area.south - _SLACK[1] < north) & (north < area.north + _SLACK[1])

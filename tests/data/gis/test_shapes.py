@@ -10,6 +10,8 @@ import shapely
 
 import popzoo as pz
 from popzoo.data.gis import shapes, systems
+from popzoo.data.inputs import refuse_input
+from popzoo.data.oddities import judging
 
 WEST = shapely.box(2, 46, 3, 47).difference(shapely.box(2.2, 46.2, 2.6, 46.5))
 EAST = shapely.MultiPolygon([shapely.box(2.8, 46, 4, 47), shapely.box(5, 45, 5.1, 45.1)])
@@ -80,14 +82,11 @@ def test_a_file_without_a_system(name):
     assert pz.data.read_region(name, crs=4326).crs == "EPSG:4326"
 
 
-def test_what_is_left_out_or_mended_is_said():
-    bow = shapely.Polygon([(0, 0), (2, 2), (2, 0), (0, 2)])
-    with pytest.warns(UserWarning, match="crosses itself"):
-        assert area(bow) == pytest.approx(2)
-    with pytest.warns(UserWarning, match="1 line"):
-        assert area([WEST, shapely.LineString([(0, 0), (1, 1)])]) == pytest.approx(0.88)
-    with pytest.warns(UserWarning, match="1 feature.* without a geometry"):
-        assert area(gpd.GeoSeries([WEST, None])) == pytest.approx(0.88)
+@pytest.mark.filterwarnings("error")
+def test_what_has_no_area_adds_none():
+    assert area([WEST, shapely.LineString([(0, 0), (1, 1)])]) == pytest.approx(0.88)
+    assert area([WEST, WEST.exterior, shapely.Point(0, 0)]) == pytest.approx(0.88)
+    assert area(gpd.GeoSeries([WEST, None])) == pytest.approx(0.88)
 
 
 def test_bad_input():
@@ -111,6 +110,9 @@ def test_bad_input():
         (PARKS, {"crs": "Lambert 39"}, "not a reference system"),
         (WEST.boundary, {}, "no polygon"),
         (3, {}, "not a region"),
+        (shapely.Polygon([(0, 0), (2, 2), (2, 0), (0, 2)]), {}, "crosses itself"),
+        ([WEST, shapely.box(7, 7, 8, 8).exterior], {}, "closed line"),
+        (PARKS.set_geometry([WEST, None]), {"where": {"code": [1, 2]}}, "no geometry whose code"),
     ]:
         with pytest.raises(pz.DataError, match=message):
             area(source, **options)
@@ -124,3 +126,40 @@ def test_kilometres():
     np.testing.assert_allclose(degrees, [[-129, 0]], atol=1e-9)
     assert systems.in_unit(kilometres, "m").to_epsg() == 32609
     assert systems.metres(systems.parse("+proj=utm +zone=9 +datum=WGS84 km")) == 1000
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize(
+    ("code", "lon", "lat"),
+    [
+        *((2056, 8, 46.8), (21781, 8, 46.8), (23700, 19.5, 47.2), (5514, 15, 50), (27700, -2, 53)),
+        *((2154, 3, 46), (32609, -129, 51), (32633, 6, 60), (3035, 20, 60), (2263, -73.9, 40.8)),
+    ],
+)
+def test_a_grid_is_taken_in_its_own_unit_and_refused_in_another(code, lon, lat):
+    degrees = np.random.default_rng(0).uniform(-0.1, 0.1, (20, 2)) + np.array([lon, lat])
+    system = systems.parse(code)
+    own = systems.transform(degrees, systems.parse(4326), system)
+    kilometres = own * systems.metres(system) / 1000
+    systems.check_planar(code, own)
+    systems.check_planar(f"EPSG:{code} km", kilometres)
+    with pytest.raises(pz.DataError, match="look like kilometres"):
+        systems.check_planar(code, kilometres)
+    with pytest.raises(pz.DataError, match='metres or km.*accept="place"'):
+        systems.check_planar(f"EPSG:{code} km", own)
+
+
+def test_a_system_that_doubles_areas_is_refused():
+    points = np.array([[3e5, 5.8e6], [3.1e5, 5.9e6]])
+    with pytest.raises(pz.DataError, match='multiplies areas by 2.*accept="units"'):
+        systems.check_planar(3857, points)
+    with judging("units"):
+        systems.check_planar(3857, points)
+
+
+def test_no_output_replaces_any_part_of_a_shapefile():
+    PARKS.to_file("parks.shp")
+    pz.data.read_region("parks.shp")
+    for part in Path().glob("parks.*"):
+        with pytest.raises(pz.DataError, match=part.name):
+            refuse_input(part, "table")
