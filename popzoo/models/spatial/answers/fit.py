@@ -12,6 +12,8 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from popzoo.data.oddities import Accept, judging
+from popzoo.data.options import several
 from popzoo.inference.errors import ModelError, check_probability, muted, warn
 from popzoo.inference.findings import Diagnosis
 from popzoo.inference.results.fit import Fit
@@ -455,19 +457,23 @@ class SpatialFit(Fit):
 
         return plot_residuals(self.spec._record, self._residuals(seed), ax)
 
-    def with_crs(self, crs: str) -> Self:
+    def with_crs(self, crs: str, *, accept: Accept = None) -> Self:
         """Return the same fit, knowing the reference system of its planar coordinates.
 
         Parameters
         ----------
         crs : str
             As in `SpatialGompertz`, such as ``"EPSG:32609 km"``.
+        accept : str or list of str, optional
+            Oddities that are real, by the names that their errors give.
         """
         record = self.spec._record
-        columns.check_system(crs, record.survey.points, record.projection)
+        accepted = [*several(self.spec.options["accept"]), *several(accept)]
+        with judging(accepted):
+            columns.check_system(crs, record.survey.points, record.projection)
         fit = copy.copy(self)
         with muted():  # the user has heard all that the table draws
-            fit.spec, fit._tree = self.spec.replace(crs=crs), self._tree.copy()
+            fit.spec, fit._tree = self.spec.replace(crs=crs, accept=accepted), self._tree.copy()
         vars(fit).pop("_surface", None)
         return fit
 

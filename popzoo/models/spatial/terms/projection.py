@@ -10,7 +10,7 @@ import pandas as pd
 
 from popzoo.data.columns import numbers, refuse
 from popzoo.data.gis import systems
-from popzoo.inference.errors import ModelError, warn
+from popzoo.inference.errors import ModelError
 
 if TYPE_CHECKING:
     from pyproj import CRS
@@ -62,11 +62,6 @@ def source_system(
 ) -> CRS | None:
     """Return the system to read a region or a raster in: its `own`, or else the table's."""
     if own is None:
-        if file and (projection or crs):
-            warn(
-                f"{file} has no reference system, and is taken to be in the data's coordinates. "
-                "Name its system with crs= in pz.data.read_region or pz.data.read_raster."
-            )
         return systems.parse(4326) if projection else reference_system(None, crs)
     if not (projection or crs):
         raise ModelError(

@@ -147,7 +147,7 @@ def test_rasters_give_each_years_covariates(fit, table):
         habitat="field",
     )
     expected = fit.predict(every)["estimate"].groupby(every["year"]).mean()
-    warped = LAYERS | {"elev": raster("degrees.tif", elevation, "EPSG:4326", 0.004)}
+    warped = LAYERS | {"elev": raster("warped.tif", elevation, "EPSG:4326", 0.004)}
     for covariates in (LAYERS, warped):
         index = fit.index("park.shp", covariates=covariates)
         np.testing.assert_allclose(index["estimate"], expected, rtol=5e-3)
@@ -286,10 +286,7 @@ def test_assumptions_and_mistakes_are_named(fit, in_degrees, table):
         fit.predict(table[:1].assign(elev=3000))
     for name in ("shp", "shx"):
         shutil.copy(f"park.{name}", f"bare.{name}")
-    with (
-        pytest.warns(pz.FitWarning, match="no reference system"),
-        pytest.raises(pz.DataError, match="outside the"),
-    ):
+    with pytest.raises(pz.DataError, match="outside the"):
         fit.index("bare.shp")
     away = raster("away.tif", elevation, bounds=(500e3, 100e3, 510e3, 110e3))
     for call, message in [
@@ -310,9 +307,10 @@ def test_assumptions_and_mistakes_are_named(fit, in_degrees, table):
     ]:
         with pytest.raises((pz.ModelError, pz.DataError), match=message):
             call()
-    with pytest.warns(UserWarning, match="where that system is not used"):
+    with pytest.raises(pz.DataError, match="where that system is not used"):
         fit.with_crs("EPSG:2154 km")
-    with pytest.warns(UserWarning, match="multiplies areas by 2"):
+    assert fit.with_crs("EPSG:2154 km", accept="place").spec.options["accept"] == ["place"]
+    with pytest.raises(pz.DataError, match="multiplies areas by 2"):
         pz.Monitoring(table.assign(y=table["y"] + 5800), crs="EPSG:3857 km")
 
 
