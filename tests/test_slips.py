@@ -200,6 +200,18 @@ def test_rows_pasted_twice(visits):
         pz.Monitoring(pd.concat([table, table.query("year == 2012")], ignore_index=True))
 
 
+def test_copies_in_a_block_or_all_over_the_table():
+    table = (
+        scheme()
+        .assign(count=np.random.default_rng(1).poisson(30, 480))
+        .sample(frac=1, random_state=1)
+    )
+    for copies in (table[100:115], table[::4]):
+        with pytest.raises(pz.DataError, match="listed twice"):
+            pz.Monitoring(pd.concat([table, copies], ignore_index=True))
+    pz.Monitoring(pd.concat([table, table[::40]], ignore_index=True))
+
+
 def test_histories_pasted_twice():
     wide = surveys().pivot(index="site", columns="visit", values="y").add_prefix("y")
     with pytest.raises(pz.DataError, match="first 150 rows are listed twice"):

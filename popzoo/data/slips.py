@@ -173,7 +173,8 @@ def refuse_copies(
 ) -> None:
     """Refuse rows that were pasted twice, and would pass for further visits.
 
-    Two visits may well give the same result, but not at one site or year after another.
+    Two visits may well give the same result, but not at one site or year after another. Copies
+    that are scattered through under a twentieth of a table hardly move an answer, and stay.
     """
     survey = pd.factorize(site * 20_000 + time)[0]
     if survey.max() + 1 == len(survey):
@@ -188,9 +189,12 @@ def refuse_copies(
     again = np.where(response % 1 > 0, 0.01, 0.8 / np.sqrt(np.maximum(response, 1)))
     again = np.where(response == 0, 1, 0.95 if response.max() <= 1 else again)
     evidence = np.bincount(survey, -np.log(again) * is_copy)
-    differs = (np.bincount(survey, single) > 0) & (np.bincount(survey) > 1)
+    differs = np.bincount(survey, single) > 0
+    if is_copy.mean() > 0.05:  # a lone visit then says nothing against them
+        differs &= np.bincount(survey) > 1
     first = np.unique(survey, return_index=True)[1]
-    for order in np.lexsort((time[first], site[first])), np.lexsort((site[first], time[first])):
+    keys = (time[first], site[first])
+    for order in np.lexsort(keys), np.lexsort(keys[::-1]), np.arange(len(first)):
         run = np.cumsum(differs[order])
         strength = np.bincount(run, evidence[order] * ~differs[order])
         if strength.max() > np.log(len(strength) / _CHANCE):
