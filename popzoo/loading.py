@@ -53,6 +53,7 @@ def load(path: str | os.PathLike[str], spec: Specification | None = None) -> Fit
         if saved.version < FORMAT_VERSION:
             legacy.upgrade(saved, family)
         if spec is None:
+            saved.table.attrs["stored"] = saved.version == FORMAT_VERSION
             spec = family(saved.table, **stored["options"])
             # The fit keeps the priors that it was made with, should the defaults have changed.
             if spec.priors != stored["priors"]:

@@ -48,8 +48,16 @@ def find_column(table: pd.DataFrame, name: Any, argument: str | None = None) -> 
                 f" The names seem to be on {origin.unit} {origin.lines[0]}: use "
                 f"pz.read(path, header={origin.lines[0]})."
             )
-        raise DataError(no_such_column(origin or "The table", table.columns, name) + way)
+        raise DataError(
+            no_such_column(origin or "The table", table.columns, name) + way + not_stored(table)
+        )
     return column
+
+
+def not_stored(table: pd.DataFrame) -> str:
+    """Say why a column may be absent, if the table is that of a saved fit."""
+    advice = " A saved fit holds only the columns that its model uses, and those named in keep=."
+    return advice * bool(table.attrs.get("stored"))
 
 
 def refuse(table: pd.DataFrame, column: Any, bad: np.ndarray, advice: str) -> None:

@@ -120,13 +120,16 @@ class Estimates(ABC):
         level, c_hat = check_probability("level", level), self._check_c_hat(c_hat)
         if not self.has_posterior:
             table = self._wald.table(level, c_hat, profile_all=interval == "profile")
-            return self._with_latent_rows(table, level).rename_axis("parameter")
+            return self._of_parameters(self._with_latent_rows(table, level))
         if interval == "profile":
             raise ModelError("Profile intervals are for fits by 'mle' or 'map'.")
         labels, values = summaries.flatten(self._reported_draws)
         table = pd.DataFrame(summaries.from_draws(values, level), index=labels)
         if self.method == "nuts":
             table = table.join(self._convergence)
+        return self._of_parameters(table)
+
+    def _of_parameters(self, table: pd.DataFrame) -> pd.DataFrame:
         return table.rename_axis("parameter")
 
     def estimate(

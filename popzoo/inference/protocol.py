@@ -17,9 +17,10 @@ from popzoo.data.columns import find_column
 from popzoo.data.limits import check_memory
 from popzoo.data.options import several
 from popzoo.inference.departure import Departure
-from popzoo.inference.errors import ModelError, warn
+from popzoo.inference.errors import ModelError, muted, warn
 from popzoo.inference.params import Params, Value, group_rows
 from popzoo.inference.traits import SamplerSettings, Traits
+from popzoo.inference.transforms import Transforms, learning
 
 if TYPE_CHECKING:
     from os import PathLike
@@ -141,12 +142,13 @@ def reads_table[**P](init: Callable[P, None]) -> Callable[P, None]:
 
     @wraps(init)
     def reading(*arguments: P.args, **keywords: P.kwargs) -> None:
-        with oddities.judging(cast("oddities.Accept", keywords.get("accept"))) as read:
+        accept = cast("oddities.Accept", keywords.get("accept"))
+        with oddities.judging(accept) as read, learning() as learnt:
             init(*arguments, **keywords)
         spec = cast("Specification", arguments[0])
         kept = [find_column(spec._data, name, "keep") for name in several(keywords.get("keep"))]
         spec._options |= {"accept": sorted(read.accepted) or None, "keep": kept or None}
-        spec._notes = tuple(read.notes)
+        spec._notes, spec._transforms = tuple(read.notes), Transforms.of(learnt)
 
     return reading
 
@@ -180,6 +182,8 @@ class Specification(metaclass=_Freezing):
     latent: tuple[str, ...] = ()
     parameters: tuple[str, ...] | None = None
     _notes: tuple[str, ...] = ()
+    # What the formulas learnt from this table, and from the one that it replaced.
+    _transforms = _replaced_transforms = Transforms.of({})
 
     def __init__(self, data: pd.DataFrame | None = None, **options: Any) -> None:
         self._data = pd.DataFrame() if data is None else data.copy()
@@ -278,8 +282,20 @@ class Specification(metaclass=_Freezing):
         ----------
         params : mapping or pandas.Series
             A value for each parameter, as ``simulate`` takes them. A vector is a sequence, or a
-            mapping from its labels. ``fit.summary()["estimate"]`` will do.
+            mapping from its labels. ``fit.summary()["estimate"]`` will do, and brings the
+            fit's own centres, scales and levels, so that it can score other rows.
         """
+        if (spec := self._as_fitted(params)) is not self:
+            return spec.log_likelihood(params)
+        if _transforms_of(params) is None and self._transforms.scales_unlike(
+            self._replaced_transforms
+        ):
+            raise ModelError(
+                "A transform such as scale() has other values in this table than in the one that "
+                "it replaced, and plain numbers could go with either. For a fit's parameters, give "
+                "fit.summary()['estimate'] as it stands. For this table's own scale, make the "
+                "specification without replace()."
+            )
         given = group_rows(params)
         added = {name: given.pop(name) for name in self._departure.added if name in given}
         values = self._traits.read_params(given)
@@ -358,7 +374,10 @@ class Specification(metaclass=_Freezing):
     ) -> Self:
         """Return the same specification with another table, or with other keywords."""
         table = self.data if data is None else data
-        return type(self)(table, **(self.options | options))
+        spec = type(self)(table, **(self.options | options))
+        earlier = self._replaced_transforms
+        spec._replaced_transforms = earlier if data is None or earlier else self._transforms
+        return spec
 
     def __setattr__(self, name: str, value: object) -> None:
         if "_frozen" in vars(self) and not name.startswith("_"):
@@ -428,6 +447,16 @@ class Specification(metaclass=_Freezing):
             size = sum(values.size for values in self.observed().values())
             what = f"{n:,} draws for each of {size:,} observations"
             check_memory(what, 16 * n * size, "Use fewer draws.", ModelError)
+
+    def _as_fitted(self, params: Params) -> Self:
+        """Return this specification with the transforms of the fit that `params` came from."""
+        fitted = _transforms_of(params)
+        if not fitted or fitted == self._transforms:
+            return self
+        with learning(fitted), muted():
+            spec = self.replace(self.data)
+        spec._transforms = fitted
+        return spec
 
     def _to_simulate(self, params: Params) -> dict[str, Value]:
         """Return a user's parameters by name, for the family's own simulator."""
@@ -501,6 +530,11 @@ class Specification(metaclass=_Freezing):
         real = self._options.get("accept")
         accepted = [f"Accepted as real: {', '.join(real)}."] if real else []
         return "\n".join([text, *self._notes, *accepted, *changed])
+
+
+def _transforms_of(params: Params) -> Transforms | None:
+    found = getattr(params, "attrs", {}).get("transforms")
+    return found if isinstance(found, Transforms) else None
 
 
 def _author(spec: Specification, method: str) -> type:

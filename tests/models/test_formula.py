@@ -9,6 +9,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from popzoo.data.errors import DataError
+from popzoo.data.oddities import judging
 from popzoo.inference.errors import ModelError
 from popzoo.models.formula import Formula, formula_variables, split_random
 
@@ -198,17 +199,20 @@ def test_any_text_gives_a_design_or_a_clear_error(text):
 )
 def test_quantities_do_not_become_categories_silently(cells, kind):
     table = pd.DataFrame({"a": cells})
-    with pytest.warns(UserWarning, match=rf"row \d: a is .*like {kind}.*3 categories.*C\(a\)"):
+    with pytest.raises(DataError, match=rf"row \d: a is .*like {kind}.*3 categories.*C\(a\)"):
         Formula("~ a", table)
     with warnings.catch_warnings(action="error"):
         Formula("~ C(a)", table)
         Formula("~ a", table.astype("category"))
+    with judging("text"):
+        assert len(Formula("~ a", table).columns) == 3
 
 
 @pytest.mark.parametrize(
     "cells",
     [
         ["1A", "1B", "2A"],
+        ["1A", "2A", "3A"],
         ["<5", "5-10", ">10"],
         ["007", "012", "3"],
         ["May", "June"],

@@ -132,6 +132,12 @@ class Fit(Estimates):
         objective = running.objective_of(self.spec, priors=True)
         return sensitivity(objective, self.draws, self._header["parameters"])
 
+    def _of_parameters(self, table: pd.DataFrame) -> pd.DataFrame:
+        table = super()._of_parameters(table)
+        if self.spec._transforms:  # without which the coefficients mean nothing in other rows
+            table.attrs["transforms"] = self.spec._transforms
+        return table
+
     def forecast(
         self,
         years: int | None = None,

@@ -9,8 +9,8 @@ import numpy as np
 import pandas as pd
 
 from popzoo.data import calendar
-from popzoo.data.cautions import caution
 from popzoo.data.errors import DataError
+from popzoo.data.oddities import oddity
 
 _NUMBER = r"[-+\u2212]?(?:\d[\d.,' \u00a0\u202f]*|[.,]\d+)"
 _QUANTITY = re.compile(
@@ -36,16 +36,17 @@ def refuse_mistyped_numbers(label: str, values: np.ndarray, where: Callable[[int
         )
 
 
-def warn_of_quantities(label: str, values: np.ndarray, where: Callable[[int], str]) -> None:
-    """Say that numbers with a unit or a sign, times or dates are being taken as categories."""
+def refuse_quantities(label: str, values: np.ndarray, where: Callable[[int], str]) -> None:
+    """Refuse numbers with a unit or a sign, times or dates that would be taken as categories."""
     distinct = [str(value) for value in pd.unique(values)]
     if not (found := _quantities(distinct)):
         return
     example, kind, remedy = found
-    caution(
+    oddity(
+        "text",
         f"{where(int(np.argmax(values == example)))}: {label} is {example!r}. The column looks "
-        f"like {kind}, but is text, so it is taken as {len(distinct):,} categories. For a slope, "
-        f"give {remedy}; for categories, write C({label})."
+        f"like {kind}, but is text, so it would be {len(distinct):,} categories. For a slope, "
+        f"give {remedy}; for categories, write C({label}).",
     )
 
 
@@ -69,7 +70,8 @@ def _quantities(distinct: list[str]) -> tuple[str, str, str] | None:
     found = {text: m for text, bare in texts.items() if (m := _QUANTITY.fullmatch(bare))}
     units = {m["unit"].strip(" .").lower() for m in found.values() if m["unit"]}
     # 1A, 1B and 2A are codes, and 1st and 2nd are ranks.
-    if len(units) > 1 and not all(_UNITS.fullmatch(unit) for unit in units):
+    coded = all(re.fullmatch(r"\d+[ABDE]", text) for text in found)
+    if coded or (len(units) > 1 and not all(_UNITS.fullmatch(unit) for unit in units)):
         return None
     typed = [text for text in found if not texts[text].isdecimal()]
     marked = [text for text in typed if found[text]["sign"] or found[text]["unit"] or "," in text]

@@ -10,9 +10,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from popzoo.data.columns import match_column, place
+from popzoo.data.columns import match_column, not_stored, place
 from popzoo.data.errors import DataError
+from popzoo.data.matching import positions, relabelled
 from popzoo.data.slips import missing_code, refuse_code
+from popzoo.inference import transforms
 from popzoo.inference.errors import ModelError
 from popzoo.models.formula import categories
 from popzoo.models.formula.expressions import Categories, NotAllowed
@@ -57,6 +59,8 @@ class Formula:
         Columns that name sites, seasons or visits, and so are categories even if they are dates.
     offsets : bool, default False
         Whether to allow ``offset()``. The caller must then hold those columns' coefficients at 1.
+    owner : str, optional
+        Tells this formula from the others that came by the same keyword.
 
     Attributes
     ----------
@@ -88,6 +92,7 @@ class Formula:
         where: Callable[[int], str] | None = None,
         labels: Collection[object] = (),
         offsets: bool = False,
+        owner: str = "",
     ) -> None:
         self.text, self._labels = text, labels
         self._parsed = parse(text, argument)
@@ -98,14 +103,18 @@ class Formula:
                 f"{self._title}: only occupancy and abundance models take offset(). For counts at "
                 "many sites, name the column of effort with effort=."
             )
-        self._state: dict[str, dict] = {}
-        self._levels: dict[str, list[Any]] = {}
         self.variables = formula_variables(text, table, argument)
         if not len(table):
             raise DataError(f"{self._title}: no row is left to estimate it from.")
 
         where = where or partial(place, table)
-        values = self._evaluate(table, where, training=True, coarse=coarse)
+        key, learning = (owner or argument, "".join(text.split())), transforms.current()
+        if given := learning.given.get(key):
+            self._state, self._levels, self._like = given[:3]
+            values = self._evaluate(relabelled(table, self._like), where)
+        else:
+            self._state, self._levels, self._like = {}, {}, _examples(table[self.variables])
+            values = self._evaluate(table, where, training=True, coarse=coarse)
         self._check_size(values, len(table))
         reads = {
             label: {_find(table, name, self._title) for name in expression.names}
@@ -124,8 +133,13 @@ class Formula:
             if isinstance(numbers := _read(table[name]), np.ndarray):
                 refuse_code(name, numbers, where)
                 self._usual[name] = np.r_[numbers.min(), numbers[:3], numbers.max()]
-        self.centre, self.scale = _standardisation(self.matrix, self.has_intercept)
-        self._check_rank()
+        if given:
+            self.centre, self.scale = given.centre, given.scale
+        else:
+            self.centre, self.scale = _standardisation(self.matrix, self.has_intercept)
+            self._check_rank()
+        learnt = self._state, self._levels, self._like, self.centre, self.scale
+        learning.found[key] = transforms.Learnt(*learnt)
 
     @property
     def has_intercept(self) -> bool:
@@ -136,9 +150,9 @@ class Formula:
         """Return the design for new rows, with the training centres, scales and levels."""
         if not len(table):
             return np.zeros((0, len(self.columns)))
-        where = where or partial(place, table)
+        where, table = where or partial(place, table), relabelled(table, self._like)
         design = self._design(table, where)
-        self._warn_of_new_codes(table, where)
+        self._refuse_new_codes(table, where)
         return design
 
     def design_where_known(self, table: pd.DataFrame) -> np.ndarray:
@@ -151,7 +165,7 @@ class Formula:
             except _Unusable as error:
                 rows = np.delete(rows, np.flatnonzero(error.rows))  # type: ignore[arg-type]
             else:
-                self._warn_of_new_codes(table, partial(place, table))
+                self._refuse_new_codes(table, partial(place, table))
                 return design
 
     def __repr__(self) -> str:
@@ -160,8 +174,8 @@ class Formula:
     def _design(self, table: pd.DataFrame, where: Callable[[int], str]) -> np.ndarray:
         return self._expand(self._evaluate(table, where), len(table))[1]
 
-    def _warn_of_new_codes(self, table: pd.DataFrame, where: Callable[[int], str]) -> None:
-        """Name a code, such as a raster's -9999, that the training rows did not have."""
+    def _refuse_new_codes(self, table: pd.DataFrame, where: Callable[[int], str]) -> None:
+        """Refuse a code, such as a raster's -9999, that the training rows did not have."""
         for name, usual in self._usual.items():
             column = match_column(table, name)
             if column is not None and table[column].dtype.kind in "iuf":
@@ -199,7 +213,7 @@ class Formula:
                 if expression.is_name and value.levels is None:
                     categories.refuse_mistyped_numbers(label, value.values, where)
                     if found[expression.names[0]] not in self._labels:
-                        categories.warn_of_quantities(label, value.values, where)
+                        categories.refuse_quantities(label, value.values, where)
                 self._levels[label] = self._learn_levels(label, value)
             if label in self._levels:
                 values[label] = self._code(label, value, where)
@@ -232,13 +246,9 @@ class Formula:
 
     def _code(self, label: str, value: Any, where: Callable[[int], str]) -> pd.Series:
         levels = self._levels[label]
-        codes, seen = pd.factorize(value.values if isinstance(value, Categories) else value)
-        # By text, so that 2003, 2003.0 and "2003" in new data all find the same level.
-        known = {str(level): i for i, level in enumerate(levels)}
-        codes = np.array([*(known.get(str(_plain(level)), -1) for level in seen), -1])[codes]
-        if (codes < 0).any():
-            row = int(codes.argmin())
-            new = (value.values if isinstance(value, Categories) else value)[row]
+        cells = value.values if isinstance(value, Categories) else value
+        if ((codes := positions(cells, levels)) < 0).any():
+            new = cells[row := int(np.argmax(codes < 0))]
             raise _Unusable(
                 f"{where(row)}: {label} has the level {_plain(new)!r}, for which {self._title} has "
                 f"no data. Its levels are {_list(levels)}.",
@@ -322,7 +332,18 @@ def _find(table: pd.DataFrame, name: str, title: str) -> str:
     raise ModelError(
         f"{title} uses {name}, which is not a column. The columns are {_list(names) or 'none'}."
         + (f" Did you mean {close[0]!r}?" if close else "")
+        + not_stored(table)
     )
+
+
+def _examples(table: pd.DataFrame) -> pd.DataFrame:
+    """Return rows that have every label of each column, and a few values of those of numbers."""
+    table, rows = table.reset_index(drop=True).infer_objects(), set()
+    for _, cells in table.items():
+        is_number = cells.dtype.kind in "biuf"
+        rows.update(cells.drop_duplicates().index[: 3 if is_number else None])
+    table.attrs = {}
+    return table.iloc[sorted(rows)]
 
 
 def _read(column: pd.Series) -> np.ndarray | Categories:

@@ -113,9 +113,10 @@ class SpatialModel(Specification):
         from popzoo.models.spatial.answers.truth import labelled
         from popzoo.models.spatial.simulate import simulate
 
-        checked = parameters.checked(self._to_simulate(params), self._record)
-        table, values = simulate(self._record, self.data, checked, generator(seed, "simulate"))
-        return (table, labelled(self._record, values)) if truth else table
+        record = self._as_fitted(params)._record
+        checked = parameters.checked(self._to_simulate(params), record)
+        table, values = simulate(record, self.data, checked, generator(seed, "simulate"))
+        return (table, labelled(record, values)) if truth else table
 
     def project(
         self,

@@ -209,8 +209,9 @@ class PVA(Specification):
         """
         from popzoo.models.viability.simulate import simulate
 
-        values = read_params(self._record, self.priors, self._to_simulate(params), "simulate")
-        both = simulate(self._record, self.data, values, generator(seed, "simulate"), latent)
+        record = self._as_fitted(params)._record
+        values = read_params(record, self.priors, self._to_simulate(params), "simulate")
+        both = simulate(record, self.data, values, generator(seed, "simulate"), latent)
         return both if truth else both[0]
 
     def project(  # type: ignore[override]

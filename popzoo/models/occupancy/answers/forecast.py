@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
-from typing import cast
+from collections.abc import Callable, Mapping
+from typing import Any, cast
 
 import numpy as np
 import pandas as pd
@@ -11,8 +11,10 @@ import xarray as xr
 from numpy.typing import ArrayLike
 
 from popzoo.data import DataError
+from popzoo.data.matching import positions
 from popzoo.inference.errors import ModelError, check_choice
 from popzoo.inference.forecast import Forecast
+from popzoo.models.occupancy.answers import horizon
 from popzoo.models.occupancy.record.predictor import Design, Predictor
 from popzoo.models.occupancy.record.record import Record
 from popzoo.models.occupancy.terms.kernel import Arrays, logistic
@@ -89,9 +91,7 @@ def _rates(
                 f"{name}= has no effect: colonization and extinction have no covariate."
             )
         check_choice("A covariate of the forecast", name, sorted(names))
-        if np.shape(value) not in ((), seasons.shape):
-            raise ModelError(f"{name}= takes one value, or one for each of {len(seasons)} seasons.")
-        settings[name] = np.broadcast_to(value, seasons.shape)
+        settings[name] = _by_step(record, name, value, len(seasons))
 
     # A rate that was estimated season by season has no value in a new one. Each future step then
     # repeats a past one, chosen at random, which also carries their variation forward.
@@ -106,10 +106,12 @@ def _rates(
             table = table.iloc[width - 1 :: width]
             table = table.assign(**_last_season(record, table, clock))
             table = table.assign(**{name: seasons[step] for name in clock if name in table})
-        table = table.assign(**{name: v[step] for name, v in settings.items() if name in table})
+        table = table.assign(
+            **{n: v[step] for n, v in settings.items() if n in table and step in v}
+        )
         return predictor.for_new(table, lambda row: "The forecast").reshape(len(survey.used), -1)
 
-    changing = any(np.ndim(v) for v in scenario.values())
+    changing = not all(map(np.isscalar, scenario.values()))
     changing |= not replay and any(name in p.rows.table for p in predictors for name in clock)
     future = [
         {p.name: design(p, k) for p in predictors} for k in range(len(seasons) if changing else 1)
@@ -132,6 +134,31 @@ def _rates(
     elif held := sorted(names - set(scenario)):
         notes.append(f"Held at the last known value: {', '.join(held)}.")
     return rates, notes
+
+
+def _by_step(record: Record, name: str, value: Any, steps: int) -> dict[int, object]:
+    """Return a covariate's value at each step. A label is the season from which a step starts."""
+    if isinstance(value, xr.DataArray) and value.indexes:
+        value = value.to_series()
+    elif isinstance(value, Mapping):
+        value = pd.Series(list(value.values()), list(value))
+    starts = horizon.starts(record, steps)
+    # A Series that only counts its rows from 0 has no labels.
+    if not isinstance(value, pd.Series) or value.index.equals(pd.RangeIndex(len(value))):
+        if np.shape(value) not in ((), (steps,)):
+            raise ModelError(f"{name}= takes one value, or one for each of {steps} seasons.")
+        return dict(enumerate(np.broadcast_to(value, steps)))
+    found = positions(value.index, starts)
+    found[positions(value.index, record.survey.layout.seasons[-1:]) == 0] = 0
+    given = pd.Series(value.to_numpy(), found)[found >= 0]
+    # The first step starts from the last season, whose value the data have.
+    if given.index.has_duplicates or given.empty or set(range(1, steps)) - set(given.index):
+        raise ModelError(
+            f"{name}= is labelled {', '.join(map(str, value.index[:8]))}, and needs each of "
+            f"{starts[0]} to {starts[-1]} once: a season's covariates act on the step to the next. "
+            "For values in the order of the steps, give a list."
+        )
+    return given.to_dict()
 
 
 def _by_season(predictor: Predictor, clock: set[str]) -> bool:

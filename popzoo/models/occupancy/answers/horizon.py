@@ -51,6 +51,14 @@ def dated(record: Record, forecast: Forecast) -> Forecast:
     return forecast
 
 
+def starts(record: Record, count: int) -> np.ndarray:
+    """Label the seasons from which a forecast's steps start, as `dated` does."""
+    calendar, years = record.survey.layout.time.calendar, record.years
+    if calendar and calendar.step:
+        return _years(calendar, count)[len(years) - 1 : -1]
+    return years[-1] + (years[1] - years[0]) * np.arange(count)
+
+
 def _until(record: Record, calendar: Calendar | None, until: int) -> int:
     year = check_whole("until", until, -9999)
     if calendar is None or not calendar.step:

@@ -14,6 +14,7 @@ from scipy.special import expit
 
 from popzoo.data import DataError, as_table
 from popzoo.data.columns import match_column, place
+from popzoo.data.matching import find_labels
 from popzoo.inference.errors import ModelError, check_choice
 from popzoo.models.occupancy.answers.intervals import Intervals, Quantity, log, logit
 from popzoo.models.occupancy.answers.sites import Sites, with_parts
@@ -200,7 +201,7 @@ def _projected(sites: Sites, table: pd.DataFrame, column: str) -> _Recipe:
     """Carry the first season's occupancy forward to each row's own season."""
     detections, predictors = sites.record.survey.detections, sites.record.survey.predictors
     empty = table[column].isna().to_numpy()
-    position = sites.seasons.get_indexer(table[column])
+    position = find_labels(table, column, sites.seasons)
     if (unknown := (position < 0) & ~empty).any():
         raise DataError(
             f"{place(table, int(unknown.argmax()))}: occupancy is projected from the first season, "
@@ -250,7 +251,7 @@ def _next_season(sites: Sites, table: pd.DataFrame) -> pd.DataFrame:
     column = _season_column(sites, table)
     if column is None:
         return table
-    position = sites.seasons[:-1].get_indexer(table[column])
+    position = find_labels(table, column, sites.seasons[:-1])
     if (position < 0).any():
         raise DataError(
             f"{place(table, int(position.argmin()))}: a step starts from one of the seasons "

@@ -78,7 +78,9 @@ class Sites:
     def grouping(self, by: str) -> tuple[np.ndarray, pd.Index]:
         """Return every site's position among a covariate's values, and those values."""
         detections = self._survey.detections
-        name = find_column(pd.DataFrame(columns=detections.covariates), by, "by")
+        header = pd.DataFrame(columns=detections.covariates)
+        header.attrs = detections.table.attrs
+        name = find_column(header, by, "by")
         values = detections.at("site", [name])[name]
         codes, labels = pd.factorize(values, sort=True, use_na_sentinel=False)
         return codes, pd.Index(labels, name=name)

@@ -67,7 +67,9 @@ class Likelihood:
             basis, rows = predictor.to_coefficients(), len(predictor.training)
             if width:
                 triangle = np.linalg.qr(matrix @ basis, mode="r") / np.sqrt(rows)
-                basis = basis @ solve_triangular(triangle, np.eye(width))
+                # Rows that another table's fit is to score need not tell its coefficients apart.
+                if np.count_nonzero(np.abs(np.diag(triangle)) > 1e-9) == width:
+                    basis = basis @ solve_triangular(triangle, np.eye(width))
             columns = (basis.T @ matrix.T).reshape(width, *design.offset.shape)
             blocks[name] = Block(columns, design.offset, basis, slice(start, start + width), rows)
             start += width

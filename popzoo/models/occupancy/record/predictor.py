@@ -15,6 +15,7 @@ from scipy.special import expit, logit
 from popzoo.data.columns import find_column, match_column, place
 from popzoo.data.detections import Detections
 from popzoo.data.errors import DataError
+from popzoo.data.matching import relabelled
 from popzoo.inference.errors import ModelError, check_choice
 from popzoo.models.formula import Formula, formula_variables, split_effects
 from popzoo.models.formula.syntax import RandomTerm
@@ -244,7 +245,7 @@ class Predictor:
 
         With `gaps`, a row that has an empty covariate is unknown, and no error.
         """
-        where = where or partial(place, table)
+        where, table = where or partial(place, table), relabelled(table, self.rows.table)
         values = self.rows.fixed.values(table)
         free = np.flatnonzero(np.isnan(values))
         if self.formula is None and len(free):
@@ -360,6 +361,7 @@ class Predictor:
             where=partial(rows.name, self.training),
             labels=rows.identifiers,
             offsets=True,
+            owner=self.name,
         )
 
     def _levels(self, group: str) -> pd.Index:

@@ -183,6 +183,7 @@ class Survey:
 def _with_one_spelling(detections: Detections, roles: list[Role]) -> Detections:
     """Spell alike the levels of each covariate that a formula names, in all of its columns."""
     table, header = detections.table, pd.DataFrame(columns=detections.covariates)
+    header.attrs = table.attrs
     for role in roles:
         text, random = split_effects(role.text, role.keyword)
         names = formula_variables(text, header, role.keyword)

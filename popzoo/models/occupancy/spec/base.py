@@ -90,8 +90,9 @@ class RepeatedVisits(Specification):
             its class, state or abundance), the number of ``occupied_sites``, any
             ``total_abundance`` or ``richness``, and any random effects.
         """
-        values = read_params(self._record, self._to_simulate(params))
-        return simulate(self._record, values, generator(seed, "simulate"), truth)
+        record = self._as_fitted(params)._record
+        values = read_params(record, self._to_simulate(params))
+        return simulate(record, values, generator(seed, "simulate"), truth)
 
     def observed(self) -> xr.Dataset:
         """Return the results at the sites used, NaN for a visit that is not."""

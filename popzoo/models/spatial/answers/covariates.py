@@ -14,9 +14,10 @@ import pandas as pd
 from scipy.spatial import KDTree
 
 from popzoo.data import as_table
-from popzoo.data.columns import find_column, match_column, read_years
+from popzoo.data.columns import find_column, match_column, read_years, refuse
 from popzoo.data.errors import DataError
 from popzoo.data.gis.rasters import DRIVERS, Raster, band_names, read_raster
+from popzoo.data.matching import relabelled, spelt
 from popzoo.data.names import match_name
 from popzoo.inference.errors import ModelError, warn
 from popzoo.models.spatial.answers import regions
@@ -47,7 +48,7 @@ class Layers:
         if isinstance(given, str | PathLike) and not _is_raster(given):
             given = as_table(given)
         if isinstance(given, pd.DataFrame):
-            self._layers = self._from_table(as_table(given), names)
+            self._layers = self._from_table(relabelled(as_table(given), record.table[names]), names)
         else:
             by_name = _by_name(given, names)
             self._layers = {name: self._by_year(name, by_name[name]) for name in names}
@@ -81,14 +82,18 @@ class Layers:
         return replace(places[known], designs=stacked), known
 
     def _by_year(self, name: Hashable, given: object) -> dict[int, _Layer]:
-        if not isinstance(given, Mapping):
+        if not isinstance(given, Mapping | pd.Series):
             return {int(self.record.years[0]): self._layer(name, given)}
-        if not given or not all(isinstance(y, int | np.integer) and 0 <= y < 10_000 for y in given):
+        layers = {spelt(year).strip(): layer for year, layer in given.items()}
+        dated = all(
+            year.isdecimal() and abs(int(year) - self.record.years[0]) < 1000 for year in layers
+        )
+        if not (dated and 0 < len(layers) == len(given)):
             raise ModelError(
                 f"The layers of {name} must be listed by year, as in {{2010: 'a.tif', 2020: "
-                f"'b.tif'}}, not by {list(given)[:3]}."
+                f"'b.tif'}}, not by {list(layers)[:3]}."
             )
-        return {int(year): self._layer(name, given[year]) for year in sorted(given)}
+        return {int(year): self._layer(name, layers[year]) for year in sorted(layers, key=int)}
 
     def _layer(self, name: Hashable, given: object) -> _Layer:
         record, words = self.record, _is_text(self.record.table[name])
@@ -126,6 +131,11 @@ class Layers:
             year = read_years(table, columns.find(options, table, "year"), record.calendar).year
         if len(table) < 5 * max(len(np.unique(year)), 1):
             raise DataError("A table of covariates needs five or more cells, which tile the area.")
+        again = pd.DataFrame(np.column_stack([points, year])).duplicated().to_numpy()
+        advice = (
+            f"That cell is listed twice. Its years, if any, need a column called {options.year}."
+        )
+        refuse(table, columns.find(options, table, "x"), again, advice)
         values = {name: table[find_column(table, name)].to_numpy() for name in names}
         layers: dict[Hashable, dict[int, _Layer]] = {name: {} for name in names}
         for one in np.unique(year):

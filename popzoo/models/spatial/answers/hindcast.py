@@ -8,6 +8,7 @@ import pandas as pd
 import xarray as xr
 
 from popzoo.data.errors import DataError
+from popzoo.data.matching import spelt
 from popzoo.inference.errors import ModelError
 from popzoo.models.spatial.record import sites
 from popzoo.models.spatial.record.record import Record
@@ -87,7 +88,7 @@ def _later_survey(record: Record, past: Record, year: int) -> Survey:
 
 def _recoded(level: np.ndarray, labels: pd.Index, known: pd.Index) -> np.ndarray:
     """Return positions among the `known` labels, with the others numbered after them."""
-    recoded = known.astype(str).get_indexer(labels.astype(str))[level]
+    recoded = known.map(spelt).get_indexer(labels.map(spelt))[level]
     recoded[recoded < 0] = len(known) + np.unique(level[recoded < 0], return_inverse=True)[1]
     return recoded
 

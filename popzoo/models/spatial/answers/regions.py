@@ -17,10 +17,12 @@ from scipy.spatial import KDTree
 from popzoo.data import as_table
 from popzoo.data.columns import find_column, match_column, read_years, refuse
 from popzoo.data.columns import numbers as read_numbers
+from popzoo.data.columns import place as row_name
 from popzoo.data.errors import DataError
 from popzoo.data.gis import shapes
 from popzoo.data.gis.rasters import DRIVERS
 from popzoo.data.gis.shapes import Shapes
+from popzoo.data.matching import find_labels
 from popzoo.inference.errors import ModelError, warn
 from popzoo.models.spatial.record import columns, sites
 from popzoo.models.spatial.record.record import Record
@@ -113,7 +115,7 @@ def from_table(record: Record, table: pd.DataFrame) -> Places:
             return Places(points, designs)
         return Places(points, designs, record.sites.get_indexer(sites.named_by_position(points)))
     column = find_column(table, record.options.site)
-    site = positions(record.sites, table[column])
+    site = find_labels(table, column, record.sites)
     apart = np.abs(record.survey.site_points[site] - points).max(axis=1, initial=0)
     moved = (site >= 0) & (
         apart > sites.JITTER * np.ptp(record.survey.points, axis=0).max(initial=0)
@@ -121,14 +123,6 @@ def from_table(record: Record, table: pd.DataFrame) -> Places:
     refuse(table, column, moved, "That site was surveyed elsewhere. Give a new place a new name.")
     return Places(
         np.where(site[:, None] < 0, points, record.survey.site_points[site]), designs, site
-    )
-
-
-def positions(known: pd.Index, labels: pd.Series) -> np.ndarray:
-    """Return each label's position among the known ones, or -1."""
-    numeric = pd.api.types.is_numeric_dtype(known)
-    return known.get_indexer(
-        pd.to_numeric(labels, errors="coerce") if numeric else labels.astype(str)
     )
 
 
@@ -249,16 +243,26 @@ def _listed(record: Record, table: pd.DataFrame, area: str | None) -> Places:
         weights = read_numbers(table, find_column(table, area, "area"), negative=False)
         if not weights.any():
             raise DataError(f"{area} is 0 in every row, so the region has no area.")
-    if not columns.has(options, table, "year"):
-        return replace(places, weights=weights)
-    year = read_years(table, columns.find(options, table, "year"), record.calendar).year
-    if np.ptp(year) == 0:
-        return replace(places, weights=weights)
+    year = np.zeros(len(table), int)
+    if columns.has(options, table, "year"):
+        year = read_years(table, columns.find(options, table, "year"), record.calendar).year
     if options.x is None and not columns.has(options, table, "site"):
-        raise DataError(f"The table lists several years, so it needs a {options.site} column.")
+        if np.ptp(year):
+            raise DataError(f"The table lists several years, so it needs a {options.site} column.")
+        return replace(places, weights=weights)
     place = sites.identify(
         replace(options, nugget=False, joining=False), table, places.points
     ).place
+    rows = pd.DataFrame(
+        np.column_stack([place, year, weights, *(x[0] for x in places.designs.values())])
+    )
+    kept = ~rows.duplicated().to_numpy()
+    # In the survey's own table a place is listed as often as it was visited.
+    if not columns.has(options, table, "response"):
+        _check_listing(record, table, place, year, ~kept & (area is not None))
+    places, place, year, weights = places[kept], place[kept], year[kept], weights[kept]
+    if not np.ptp(year):
+        return replace(places, weights=weights)
     if area is not None:  # rows at one place in one year are shares of it, such as its habitats
         share = pd.Series(place).groupby([place, year]).cumcount().to_numpy()
         place = np.unique(place * (share.max() + 1) + share, return_inverse=True)[1]
@@ -269,7 +273,7 @@ def _listed(record: Record, table: pd.DataFrame, area: str | None) -> Places:
             "such as the share that is habitat, carry the change."
         )
         changed = ~np.isclose(weights, weights[first][place], rtol=1e-6, atol=0)
-        refuse(table, find_column(table, area), changed, advice)
+        refuse(table[kept], find_column(table, area), changed, advice)
     start = min(year.min(), record.years[0])
     span = max(year.max(), record.years[-1]) - start + 1
     designs = {
@@ -277,3 +281,32 @@ def _listed(record: Record, table: pd.DataFrame, area: str | None) -> Places:
     }
     designs = {n: x[record.years[0] - start :] if len(x) > 1 else x for n, x in designs.items()}
     return replace(places[first], designs=designs, weights=weights[first])
+
+
+def _check_listing(
+    record: Record, table: pd.DataFrame, place: np.ndarray, year: np.ndarray, copies: np.ndarray
+) -> None:
+    """Refuse cells that are listed by another name for the year, twice, or in some years only."""
+    if not np.ptp(year) and place.max() + 1 < len(place) and record.years[0] > 1000:
+        for name, cells in table.items():
+            times = pd.to_numeric(cells.astype("str").str[:4], errors="coerce")
+            if times.between(record.years[0] - 20, record.years[-1] + 100).all() and (
+                times.groupby(place).nunique().max() > 1
+            ):
+                raise DataError(
+                    f"The cells are listed more than once, by {name}, and their years must be in "
+                    f"a column called {record.options.year}. Rename it, or list each cell once."
+                )
+    if copies.any():
+        raise DataError(
+            f"{row_name(table, int(copies.argmax()))}: that cell is listed more than once, so its "
+            "area would count twice. Remove the copy or, if they are shares of it, add them up."
+        )
+    years = pd.Series(year).groupby(place).transform("nunique").to_numpy()
+    for row in np.flatnonzero(years < len(every := np.unique(year)))[:1]:
+        raise DataError(
+            f"{row_name(table, row)}: that cell is not listed for "
+            f"{np.setdiff1d(every, year[place == place[row]])[0]}, though others are, and a region "
+            f"has the same cells in every year. List each in all years, or leave out "
+            f"{record.options.year}. For a region that changes, ask for each year's cells alone."
+        )

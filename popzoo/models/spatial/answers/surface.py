@@ -13,6 +13,7 @@ from scipy.special import logit
 from popzoo.data import as_table
 from popzoo.data.columns import match_column, read_years, refuse
 from popzoo.data.gis import systems
+from popzoo.data.matching import find_labels
 from popzoo.inference.errors import ModelError, check_probability
 from popzoo.inference.summary import from_draws
 from popzoo.models.spatial.answers import coverage, regions
@@ -302,7 +303,7 @@ class Surface:
         total: np.ndarray | float = 0.0
         for (name, labels), unit in zip(self.record.levels.items(), noise, strict=True):
             if (column := match_column(table, str(labels.name))) is not None:
-                level = regions.positions(labels, table[column])
+                level = find_labels(table, column, labels)
                 sd = self.values[self.survey.effects[name].scale][:, None]
                 own = np.where(level < 0, sd * unit, self.values[name][:, level])
                 total = total + own - self._average_observer[name]

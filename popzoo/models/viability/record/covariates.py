@@ -81,7 +81,7 @@ def read_covariates(text: str | None, table: pd.DataFrame, series: Series) -> Co
     if not formula.has_intercept:
         raise ModelError(f"covariates={text!r} must keep its intercept, which is the growth rate.")
     names, scale = list(formula.columns[1:]), np.asarray(formula.scale[1:], float)
-    centre = formula.matrix[:, 1:].mean(axis=0)
+    centre = formula.centre[1:]
     last = table.iloc[row[-1:]]
     known = last[[columns.find_column(table, name) for name in used]].notna().all(axis=None)
     final = formula.design(last)[:, 1:] if known else np.full((1, len(names)), np.nan)

@@ -98,11 +98,11 @@ def test_a_table_of_only_what_was_seen_is_noticed(simulated):
     spec, table = simulated[0], simulated[0].data
     with pytest.raises(pz.DataError, match="has no row at site"):
         spec.replace(table[table.y > 0])
-    with pytest.warns(UserWarning, match=r"no row for a visit .*h at site 0, visit 0"):
+    with pytest.raises(pz.DataError, match="h has no row at site 0, visit 0"):
         spec.replace(table[1:])
     with pytest.raises(pz.DataError, match=r"both site 0 \(h\), visit 0"):
         spec.replace(pd.concat([table, table[:1]]))
-    with pytest.warns(UserWarning, match="fit them all with species="):
+    with pytest.raises(pz.DataError, match="fit them all with species="):
         pz.Occupancy(table.drop(columns="visit").rename(columns={"bird": "species"}), site="plot")
     with pytest.raises(pz.ModelError, match="already gives each species"):
         spec.replace(detection="~ (1 | bird)")

@@ -63,7 +63,7 @@ def test_the_figure_is_predicted_with_its_exact_mean_and_scored(seasons):
 
     past, rng = past_of(spec, 2018), np.random.default_rng(1)
     counts, _ = spec.predict_figure(past, 2019, rng)
-    nothing = spec.replace(seasons.assign(y=seasons.y * (seasons.season < 2019)))
+    nothing = spec.replace(seasons.assign(y=seasons.y * (seasons.season < 2019)), accept="zeros")
     expected = (1 - np.exp(nothing.log_predictive(past, 2019, rng))).sum(axis=1)
     assert abs(np.mean(counts - expected)) < 4 * np.sqrt(200 / 4 / len(counts))
 
@@ -97,7 +97,7 @@ def test_a_removal_design_is_predicted_with_the_visits_planned(seasons):
     blank = pd.concat([table.query("season < 2019"), seasons.query("season == 2019").assign(y=0)])
     ours, full = (
         each.predict_figure(past, 2019, np.random.default_rng(1))[0]
-        for each in (spec, spec.replace(blank))
+        for each in (spec, spec.replace(blank, accept="zeros"))
     )
     np.testing.assert_array_equal(ours, full)
 

@@ -239,10 +239,17 @@ def test_a_region_may_not_span_a_bay_in_the_mesh(lab, table):
             answer(region=(605, 695, 160, 230))  # whose corners are all on it
 
 
+def test_layers_are_read_by_their_years(fit):
+    plan = {2010: 1.0, 2014: 0.5}
+    right = fit.index(covariates=LAYERS | {"forest": plan})
+    labelled = pd.Series(plan)[::-1].rename(str)
+    np.testing.assert_allclose(fit.index(covariates=LAYERS | {"forest": labelled}), right)
+
+
 def test_a_cell_counts_once_however_many_years_list_it(fit):
     two = pd.DataFrame({"x": [610, 690], "y": [160, 240], "km2": [1, 3]})
     two = two.assign(elev=[300, 700], forest=1, habitat="field")
-    yearly = pd.concat([two.assign(year=2010), *(two[:1].assign(year=y) for y in (2011, 2012))])
+    yearly = pd.concat([two.assign(year=y) for y in (2010, 2012)])
     yearly.to_csv("cells.csv", index=False)
     for area in (None, "km2"):
         expected = fit.index(two, area=area, total=True)
@@ -293,7 +300,8 @@ def test_assumptions_and_mistakes_are_named(fit, in_degrees, table):
         (lambda: fit.index(covariates={"elev": "elev.tif"}), "must give elev, forest, habitat"),
         (lambda: fit.index(covariates=LAYERS | {"rain": 1}), "must give"),
         (lambda: fit.index(covariates="elev.tif"), "no 'elev'"),
-        (lambda: fit.index(covariates=LAYERS | {"forest": {"2010": 1}}), "by year"),
+        (lambda: fit.index(covariates=LAYERS | {"forest": {"early": 1}}), "by year"),
+        (lambda: fit.index(covariates=LAYERS | {"forest": pd.Series([1, 0])}), "by year"),
         (lambda: fit.index(covariates=LAYERS | {"elev": away}), "no value anywhere"),
         (lambda: fit.index(table, covariates=LAYERS), "its own covariates"),
         (lambda: fit.index("elev.tif"), "is a raster"),

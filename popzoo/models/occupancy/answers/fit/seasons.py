@@ -91,9 +91,10 @@ class DynamicOccupancyFit(OccupancyFit):
             calendar wherever the seasons' labels tell it.
         seed : int, optional
             By default the fit's own, so that scenarios share their random numbers.
-        **covariates : float, str or sequence
+        **covariates : float, str, sequence, mapping or pandas.Series
             A covariate of colonization or extinction, under its name in the table: one value, or
-            one for each season. The others keep their last known values.
+            one for each season. A mapping or a Series is read by its labels, which are the seasons
+            from which the steps start. The others keep their last known values.
         """
         steps = horizon.steps(self._record, years, until, seasons)
         forecast = super().forecast(steps, until=None, seed=seed, **covariates)
