@@ -28,9 +28,8 @@ def test_a_skipped_season_keeps_its_sites(seasons):
     table = seasons.assign(rain=rain[seasons.site, seasons.season - 2015])
     skipped = table.season == 2017
     whole = pz.DynamicOccupancy(table.assign(y=table.y.mask(skipped)), extinction="~ rain")
-    with pytest.warns(UserWarning, match="season 2017") as said:
-        spec = whole.replace(table[~skipped])
-    assert not any("dropped" in str(w.message) for w in said)
+    spec = whole.replace(table[~skipped])
+    assert "season 2017" in repr(spec) and "dropped" not in repr(spec)
     fit = mle(whole)
     assert spec.log_likelihood(fit.summary().estimate) == pytest.approx(fit.log_likelihood)
     with pytest.raises(pz.ModelError, match="projected"):

@@ -87,10 +87,9 @@ def test_time_passes_in_a_season_without_visits(seasons):
 def test_visits_and_sites_without_a_covariate_are_dropped_and_counted(survey):
     table, blanked = survey.copy(), survey.copy()
     table.loc[:2, "wind2"], table.loc[[5, 6], "elev"] = np.nan, np.nan
-    with pytest.warns(pz.FitWarning) as caught:
-        fit = mle(table, **FORMULAS)
-    assert "3 visits were dropped, without wind (first: site s0, visit 2)" in str(caught[0].message)
-    assert "2 sites were dropped, without elev" in str(caught[1].message)
+    fit = mle(table, **FORMULAS)
+    assert "3 visits were dropped, without wind (first: site s0, visit 2)" in repr(fit.spec)
+    assert "2 sites were dropped, without elev" in repr(fit.spec)
     blanked = blanked.assign(y2=blanked.y2.where(blanked.index > 2)).drop([5, 6])
     assert fit.log_likelihood == pytest.approx(mle(blanked, **FORMULAS).log_likelihood, abs=1e-8)
     assert fit.predict("occupancy").loc["s5"].isna().all()
