@@ -10,7 +10,6 @@ from difflib import get_close_matches
 from pathlib import Path
 from typing import cast
 
-from popzoo.data.cautions import listening
 from popzoo.data.oddities import judging
 
 _PACKAGE = str(Path(__file__).parents[1])
@@ -36,7 +35,7 @@ def muted() -> Iterator[None]:
     """Repeat work in this thread without its warnings, and without judging its tables again."""
     token = _muted.set(True)
     try:
-        with listening(aloud=False), judging(trusting=True):
+        with judging(trusting=True):
             yield
     finally:
         _muted.reset(token)
