@@ -13,13 +13,14 @@ from popzoo.inference.priors import Prior
 from popzoo.models.densities import Array
 from popzoo.models.viability.priors import starting_values, support
 from popzoo.models.viability.record.record import FIRST_SITE_SD, Record
-from popzoo.models.viability.terms import counts, shocks
+from popzoo.models.viability.terms import counts
 from popzoo.models.viability.terms.centring import Steps, whitened
 from popzoo.models.viability.terms.dynamics import (
     Conditions,
+    State,
     derived,
     drift_spread,
-    next_drift,
+    outcome,
     process_density,
     remove_guarded,
     step,
@@ -259,19 +260,14 @@ def _add_states(
 
     def advance(noise: TensorVariable, *given: TensorVariable) -> TensorVariable:
         now, state, own = unpack(given)
-        if not drifts:
-            mean, sd = step(pt, form, own, state, now, remove_guarded)
-            return mean + sd * noise
-        now = now._replace(effect=now.effect + state[1])
-        mean, sd = step(pt, form, own, state[0], now, remove_guarded)
-        drift = next_drift(pt, own, state[0], state[1]) + own["sigma_drift"] * noise[1]
-        return pt.stack([mean + sd * noise[0], drift])
+        start = State(state[0], state[1]) if drifts else State(state)
+        ahead = step(pt, form, own, start, now, remove_guarded)
+        end = outcome(pt, form, own, ahead, [noise[0], noise[1]] if drifts else [noise])
+        return pt.stack(end) if drifts else end.log_n
 
     def dist(*given: TensorVariable) -> TensorVariable:
         steps, first, own = unpack(given)
         noise = pm.Normal.dist(shape=(pt.shape(steps.year)[0], *first.shape))
-        if drifts:
-            noise = pt.stack([shocks.from_normal(pt, noise[:, 0]), noise[:, 1]], axis=1)
         return pytensor.scan(
             advance,
             sequences=[noise, *steps],
@@ -283,7 +279,7 @@ def _add_states(
     def along(later: TensorVariable, *given: TensorVariable) -> tuple[Array, Array]:
         steps, first, own = unpack(given)
         starts = pt.concatenate([first[None], later[:-1]])
-        return step(pt, form, own, starts, steps, remove_guarded)[0], own["sigma_process"]
+        return step(pt, form, own, State(starts), steps, remove_guarded).mean, own["sigma_process"]
 
     each_step = "(t,k)" if form.parts == "site" else "(t)"
     inputs = [each_step] * 4 + ["(k)" if dims else "()"] + ["()"] * len(p)
@@ -310,6 +306,7 @@ def _whitened(record: Record, along: Steps, path: np.ndarray) -> Change:
     variance = record.rough[2] + max(0.1 * np.diff(np.log(series.positive)).var(), 1e-6)
     years = series.year[1:-1]
     now = Conditions(years, series.removed[1:-1], record.braked(years), 0.0)
-    means = np.asarray(step(np, form, start, path[1:-1] + np.c_[[0, 0.01]], now, remove_guarded)[0])
+    nudged = State(path[1:-1] + np.c_[[0, 0.01]])
+    means = np.asarray(step(np, form, start, nudged, now, remove_guarded).mean)
     precision = np.bincount(series.at, 1 / variance, path.size)
     return whitened(along, path[1:], precision[1:], (means[1] - means[0]) / 0.01)

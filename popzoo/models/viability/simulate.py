@@ -10,7 +10,8 @@ from popzoo.data import columns
 from popzoo.inference.errors import ModelError
 from popzoo.models.viability.record.record import Record
 from popzoo.models.viability.terms import counts
-from popzoo.models.viability.terms.paths import Parameters, State, first_state, walk
+from popzoo.models.viability.terms.dynamics import State
+from popzoo.models.viability.terms.paths import Parameters, first_state, walk
 
 
 def paths(
@@ -20,7 +21,7 @@ def paths(
     steps, start = record.series.year.size - 1, first_state(record.form, p, first, rng)
     if record.form.parts == "site":
         centres = p.get("density_dependence", 0.0) * record.site_levels[:, None]
-        start = start._replace(extra=start.extra + centres)
+        start = start._replace(drift=start.drift + centres)
     states = [start, *walk(record.form, p, start, lambda t, _: record.conditions(p, t), steps, rng)]
     return np.stack([state.log_n for state in states]), states
 
@@ -75,11 +76,11 @@ def as_variables(record: Record, log_n: np.ndarray, states: list[State]) -> xr.D
     if record.form.parts == "site":
         variables["site_abundance"] = ("draw", "year", "site"), abundance
         variables["log_abundance"] = ("draw", "later_year", "site"), log_n[:, 1:]
-        variables["site_effect"] = ("draw", "site"), np.transpose(states[0].extra)
+        variables["site_effect"] = ("draw", "site"), np.transpose(states[0].drift)
     else:
         variables["log_abundance"] = ("draw", "later_year"), log_n[:, 1:, 0]
     if record.form.growth == "flexible":
-        variables["growth_drift"] = ("draw", "year"), np.vstack([s.extra for s in states]).T
+        variables["growth_drift"] = ("draw", "year"), np.vstack([s.drift for s in states]).T
     draws = xr.Dataset(variables)
     return draws.assign_coords({d: c for d, c in record.coords.items() if d in draws.dims})
 

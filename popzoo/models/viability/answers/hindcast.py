@@ -10,8 +10,8 @@ from popzoo.inference.priors import Prior
 from popzoo.models.viability.priors import values_of
 from popzoo.models.viability.record.record import Record
 from popzoo.models.viability.simulate import last_state, observe
-from popzoo.models.viability.terms.dynamics import remove_exactly, shock_density, step
-from popzoo.models.viability.terms.paths import Parameters, State, advance
+from popzoo.models.viability.terms.dynamics import State, shock_density
+from popzoo.models.viability.terms.paths import Parameters, advance, expect
 from popzoo.models.viability.terms.quadrature import log_integral
 
 
@@ -36,7 +36,10 @@ def predict_count(
     for t in range(first, end):
         before, state = state, advance(record.form, p, state, record.conditions(p, t), rng)
     part = record.series.part[record.series.at == end]
-    log_n, errors = state.log_n[record.state_of(part)], record.series.log_error[end, part]
+    log_n, errors = (
+        np.asarray(state.log_n)[record.state_of(part)],
+        record.series.log_error[end, part],
+    )
     return observe(record, p, log_n, part, errors, rng), _given_last_year(
         record, p, before, end, rng
     ).T
@@ -62,13 +65,9 @@ def _given_last_year(
     record: Record, p: Parameters, state: State, t: int, rng: np.random.Generator
 ) -> np.ndarray:
     """Return the log-density of each count at position `t`, given the state a year earlier."""
-    form, now = record.form, record.conditions(p, t - 1)
-    effect, part = now.effect + state.extra, record.series.part[record.series.at == t]
-    if form.parts == "site":
-        effect = effect + p["sigma_shared"] * rng.standard_normal(state.log_n.shape[-1])
-    with np.errstate(all="ignore"):
-        moved = step(np, form, p, state.log_n, now._replace(effect=effect), remove_exactly)
-    mean, sd = (np.broadcast_to(v, state.log_n.shape)[record.state_of(part)] for v in moved)
+    form, part = record.form, record.series.part[record.series.at == t]
+    ahead, shape = expect(form, p, state, record.conditions(p, t - 1), rng), np.shape(state.log_n)
+    mean, sd = (np.broadcast_to(v, shape)[record.state_of(part)] for v in (ahead.mean, ahead.sd))
     alive = mean > -200
     mean, sd = np.where(alive, mean, 0), np.where(alive, sd, 1)
     count, value = record.count_density(p, t), record.series.count[t, part, None]

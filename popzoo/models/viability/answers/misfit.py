@@ -17,7 +17,7 @@ from popzoo.inference.priors import Prior
 from popzoo.models.viability.priors import values_of
 from popzoo.models.viability.record.record import Record
 from popzoo.models.viability.simulate import fitted_paths
-from popzoo.models.viability.terms.dynamics import remove_guarded, step
+from popzoo.models.viability.terms.dynamics import State, remove_guarded, step
 
 # Twice the gain in log-likelihood. The model's own data pass 8 about once in 400 checks.
 _CLEAR, _GROSS = 8.0, 16.0
@@ -142,10 +142,10 @@ def _linearise(record: Record, p: Mapping[str, np.ndarray], point: xr.Dataset) -
         x = np.log(fitted_paths(record, point))
         shifts = np.array([0, 1e-4])
         moves = [
-            step(np, form, p, x[t] + shifts, record.conditions(p, t), remove_guarded)
+            step(np, form, p, State(x[t] + shifts), record.conditions(p, t), remove_guarded)
             for t in range(steps.size)
         ]
-    means = np.array([mean for mean, _ in moves])
+    means = np.array([move.mean for move in moves])
     if not np.isfinite(means).all() or not np.isfinite(x).all():
         return None
     # A slope above 1, as under a fixed quota, would make the matrices overflow.

@@ -17,8 +17,8 @@ from popzoo.models.viability.answers.policies import Harvest, Policy
 from popzoo.models.viability.priors import values_of
 from popzoo.models.viability.record.record import Record
 from popzoo.models.viability.simulate import fitted_paths, last_state, observe
-from popzoo.models.viability.terms.dynamics import Conditions, log_growth, remove_exactly
-from popzoo.models.viability.terms.paths import Parameters, State, walk
+from popzoo.models.viability.terms.dynamics import Conditions, State, log_growth, remove_exactly
+from popzoo.models.viability.terms.paths import Parameters, walk
 
 type Braking = bool | Iterable[int]
 type Table = pd.DataFrame | str | PathLike[str]

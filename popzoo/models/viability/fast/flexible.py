@@ -15,10 +15,14 @@ from popzoo.models.densities import normal
 from popzoo.models.viability.record.record import Record
 from popzoo.models.viability.terms import counts, shocks
 from popzoo.models.viability.terms.dynamics import (
+    Conditions,
+    State,
     delayed_slope,
     drift_spread,
     guarded_slopes,
     remove_guarded,
+    remove_nothing,
+    step,
 )
 
 _NEWTON_STEPS = 60
@@ -28,11 +32,11 @@ _LEAST_SD = 1e-5  # below it rounding takes over, and the likelihood has long be
 
 
 class _Joint:
-    """The density of states `z`: sets by years by (log abundance over its typical one, drift)."""
+    """The density of states `z`: sets by years by (log abundance, drift)."""
 
     def __init__(self, record: Record, p: Values) -> None:
         series = record.series
-        self.effect = p.get("growth_effect", np.zeros((1, 0))) @ record.covariates.design[:-1].T
+        effect = p.get("growth_effect", np.zeros((1, 0))) @ record.covariates.design[:-1].T
         p = {name: value[:, None] for name, value in p.items() if value.ndim == 1}
         p |= {
             name: np.maximum(p[name], _LEAST_SD) for name in p if name.startswith(("sigma", "cv"))
@@ -40,25 +44,22 @@ class _Joint:
         self.keep, self.persistence = 1 - p["density_dependence"], p["drift_persistence"]
         self.delayed, self.first_sd = delayed_slope(p), drift_spread(np, p)
         self.sigma, self.drift_sd = p["sigma_process"], p["sigma_drift"]
-        self.effect = self.effect + np.log(p.get("growth_rate", 1.0))
         self.timing, self.removed = record.form.harvest, series.removed[:-1]
-        self.level = np.log(p["typical_abundance"])
-        self.first = np.log(p["initial_abundance"]) - self.level
-        self.at, self.offset = series.at, self.level - np.log(record.factor(p))
+        self.form, self.p = record.form, p
+        self.now = Conditions(series.year[:-1], self.removed, 0.0, effect)
+        self.first = np.log(p["initial_abundance"])
+        self.at, self.offset = series.at, -np.log(record.factor(p))
         self.kind, self.count = record.form.observation, series.values
         self.errors = counts.spread(np, record.form, p, series.errors), series.limit[0]
         self.count_density = counts.density_of(self.kind, self.count, *self.errors)
 
     def _surprises(self, z: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """Return the shocks, the drift's own changes, and the log population that is harvested."""
-        x, drift = z[:, :-1, 0], z[:, :-1, 1]
-        mean = self.keep * x + drift + self.effect
-        hunted = (mean if self.timing == "after" else x) + self.level
-        if self.timing is not None:
-            loss = hunted - remove_guarded(np, hunted, self.removed)
-            mean = mean - (loss if self.timing == "after" else self.keep * loss)
-        change = z[:, 1:, 1] - self.persistence * drift + self.delayed * x
-        return z[:, 1:, 0] - mean, change, hunted
+        state = State(z[:, :-1, 0], z[:, :-1, 1])
+        ahead, hunted = step(np, self.form, self.p, state, self.now, remove_guarded), state.log_n
+        if self.timing == "after":
+            hunted = step(np, self.form, self.p, state, self.now, remove_nothing).mean
+        return z[:, 1:, 0] - ahead.mean, z[:, 1:, 1] - ahead.drift, np.asarray(hunted)
 
     def value(self, z: np.ndarray) -> np.ndarray:
         """Return each set's log-density."""
@@ -135,7 +136,7 @@ class FlexibleMarginal(Marginal):
         units = {name: np.abs(value) for name, value in params.items()}
         units |= {"growth_effect": 0.25 / self._record.covariates.scale}
         steps = [_STEP * np.ravel(units[name]) for name in self.inputs]
-        sizes, edges = np.concatenate(steps), np.cumsum([step.size for step in steps])[:-1]
+        sizes, edges = np.concatenate(steps), np.cumsum([each.size for each in steps])[:-1]
         shifts = np.split(np.vstack([0 * sizes, np.diag(sizes), -np.diag(sizes)]), edges, axis=1)
         shapes = {name: np.shape(params[name]) for name in self.inputs}
         moved = zip(shapes.items(), shifts, strict=True)
@@ -187,17 +188,17 @@ class FlexibleMarginal(Marginal):
         record = self._record
         joint = _Joint(record, {name: value[rows] for name, value in p.items()})
         z = np.zeros((rows.size, *states.shape[1:]))
-        z[..., 0] = record.rough[0] + np.log(record.typical_factor) - joint.level
+        z[..., 0] = record.rough[0] + np.log(record.typical_factor)
         z[:, :1, 0] = joint.first
         value, before = joint.value(z), np.full(rows.size, np.inf)
         for _ in range(_NEWTON_STEPS):
             gradient, band = joint.derivatives(z, far := before > 0.5)
             factor, usable = _factorise(band)
             gradient[~(usable := usable & np.isfinite(value + gradient.sum(axis=(1, 2))))] = 0
-            step = lapack.dpbtrs(factor.reshape(4, -1), gradient.ravel(), lower=1)[0].reshape(
+            move = lapack.dpbtrs(factor.reshape(4, -1), gradient.ravel(), lower=1)[0].reshape(
                 z.shape
             )
-            gain = np.sum(step * gradient, axis=(1, 2))
+            gain = np.sum(move * gradient, axis=(1, 2))
             # The determinant moves with the mode, so go on until rounding stops the progress.
             close = (gain < (1e-6 if rng else 1e-17)) | ((gain < 1e-9) & (gain > before / 4))
             done = usable & close & ~far
@@ -211,19 +212,18 @@ class FlexibleMarginal(Marginal):
                     noise = rng.standard_normal((found.size, 1))
                     noise = lapack.dtbtrs(own.reshape(4, -1), noise, uplo="L", trans="T")[0]
                     found += noise.reshape(found.shape)
-                found[..., 0] += joint.level[done]
                 values[rows[done]], states[rows[done]] = value[done] - volume, found
             if not (left := usable & ~done).any():
                 return
             if not left.all():
-                rows, z, step, value, gain = (a[left] for a in (rows, z, step, value, gain))
+                rows, z, move, value, gain = (a[left] for a in (rows, z, move, value, gain))
                 joint = _Joint(record, {name: given[rows] for name, given in p.items()})
             for _ in range(25):
-                new = joint.value(z + step)
+                new = joint.value(z + move)
                 if not (worse := ~((new >= value) | (np.isfinite(new) & (gain < 1e-5)))).any():
                     break
-                step[worse] /= 3
-            z, value, before = z + step, new, gain
+                move[worse] /= 3
+            z, value, before = z + move, new, gain
 
 
 def _factorise(band: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

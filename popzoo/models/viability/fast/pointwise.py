@@ -15,7 +15,8 @@ from popzoo.models.viability.priors import values_of
 from popzoo.models.viability.record.record import FIRST_SITE_SD, Record
 from popzoo.models.viability.terms.dynamics import (
     Conditions,
-    next_drift,
+    State,
+    outcome_density,
     remove_guarded,
     shock_density,
     step,
@@ -32,12 +33,12 @@ def given_neighbours(record: Record, priors: Mapping[str, Prior], draws: xr.Data
     )
     joined = np.concatenate([np.asarray(start)[:, None], later], axis=1)
     log_n = np.moveaxis(np.atleast_3d(joined), 0, -1)  # years by sites by draws
-    drift = draws["growth_drift"].values.T if form.growth == "flexible" else None
+    drift = draws["growth_drift"].values.T if form.growth == "flexible" else np.zeros(len(log_n))
     first = None if form.parts == "site" else priors["initial_abundance"]._function("logp", 2)
 
     def conditions(t: int, own: np.ndarray) -> Conditions:
         now = record.conditions(p, t)
-        effect = now.effect if drift is None else now.effect + drift[t]
+        effect = now.effect
         if form.parts == "site":
             effect = effect + draws["site_effect"].values.T[own] + draws["year_effect"].values[:, t]
         return now._replace(harvest=np.asarray(now.harvest)[own], effect=effect)
@@ -45,23 +46,22 @@ def given_neighbours(record: Record, priors: Mapping[str, Prior], draws: xr.Data
     def one_year(t: int) -> np.ndarray:
         own = record.state_of(series.part[series.at == t])
         before = conditions(t - 1, own) if t else None
-        arrival = before and step(np, form, p, log_n[t - 1, own], before, remove_guarded)
+        earlier = State(log_n[t - 1, own], drift[t - 1])
+        arrival = before and step(np, form, p, earlier, before, remove_guarded)
         leaving = conditions(t, own) if t + 1 < series.year.size else None
         count = record.count_density(p, t)
 
         def state(x: np.ndarray) -> np.ndarray:
             if arrival:
-                density = shock_density(np, form, x, *arrival)
+                density = shock_density(np, form, x, arrival.mean, arrival.sd)
             elif first:
                 density = first(np.exp(x)) + x
             else:
                 density = normal(np, x, record.first_sites[own, None], FIRST_SITE_SD)
             if leaving is not None:
-                after = step(np, form, p, x, leaving, remove_guarded)
-                density += shock_density(np, form, log_n[t + 1, own], *after)
-            if leaving is not None and drift is not None:
-                expected = next_drift(np, p, x, drift[t])
-                density += normal(np, drift[t + 1], expected, p["sigma_drift"])
+                ahead = step(np, form, p, State(x, drift[t]), leaving, remove_guarded)
+                later = State(log_n[t + 1, own], drift[t + 1])
+                density += outcome_density(np, form, p, ahead, later)
             if form.parts == "index":  # the other indices of the year are not left out
                 density += np.array(
                     [np.delete(count(row), i, axis=0).sum(axis=0) for i, row in enumerate(x)]

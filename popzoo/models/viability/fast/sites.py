@@ -18,9 +18,12 @@ from popzoo.models.viability.record.record import FIRST_SITE_SD, Record
 from popzoo.models.viability.terms import counts
 from popzoo.models.viability.terms.dynamics import (
     Conditions,
+    Remove,
+    State,
     guarded_slopes,
-    log_growth,
     remove_guarded,
+    remove_nothing,
+    step,
 )
 
 _NEWTON_STEPS = 50
@@ -52,12 +55,10 @@ class _Joint:
         p = p | {name: np.maximum(p[name], _LEAST_SD) for name in _NOISES if name in p}
         years = series.year[:-1]
         effect = record.covariates.design[:-1] @ p.get("growth_effect", np.zeros(0))
-        self.growth = log_growth(
-            np, form, p, 0.0, Conditions(years, 0, record.braked(years), effect)
-        )
         self.keep = 1 - p.get("density_dependence", 0.0)
-        self.growth = self.growth + _centres(record, p)[:, None]
         self.timing, self.removed = form.harvest, series.removed[:-1].T
+        self.form, self.p, self.centres = form, p, _centres(record, p)[:, None]
+        self.now = Conditions(years, self.removed, record.braked(years), effect)
         self.first, self.sigma = record.first_sites, float(p["sigma_process"])
         self.sd = np.repeat([p["sigma_sites"], p["sigma_shared"]], self.removed.shape)
         self.cells, self.offset = (series.part, series.at), -np.log(record.factor(p))
@@ -65,22 +66,17 @@ class _Joint:
         self.errors = counts.spread(np, form, p, series.errors), series.limit[series.part]
         self.count_density = counts.density_of(self.kind, self.count, *self.errors)
 
-    def _mean(self, x: np.ndarray, e: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Return each step's mean, and the log of the population that is harvested."""
-        growth = self.growth + e[: len(x), None] + e[len(x) :]
-        if self.timing is None:
-            return self.keep * x[:, :-1] + growth, x[:, :-1]
-        if self.timing == "before":
-            return self.keep * remove_guarded(np, x[:, :-1], self.removed) + growth, x[:, :-1]
-        hunted = self.keep * x[:, :-1] + growth
-        return np.asarray(remove_guarded(np, hunted, self.removed)), hunted
+    def _mean(self, x: np.ndarray, e: np.ndarray, remove: Remove = remove_guarded) -> np.ndarray:
+        """Return each step's mean."""
+        state = State(x[:, :-1], self.centres + e[: len(x), None] + e[len(x) :])
+        return np.asarray(step(np, self.form, self.p, state, self.now, remove).mean)
 
     def value(self, x: np.ndarray, e: np.ndarray) -> float:
         """Return the log-density."""
         terms = (
             normal(np, x[:, 0], self.first, FIRST_SITE_SD),
             normal(np, e, 0.0, self.sd),
-            normal(np, x[:, 1:], self._mean(x, e)[0], self.sigma),
+            normal(np, x[:, 1:], self._mean(x, e), self.sigma),
             self.count_density(x[self.cells] + self.offset),
         )
         return float(sum(np.sum(term) for term in terms))
@@ -92,10 +88,11 @@ class _Joint:
 
         Unless `exact`, the harvest's own curvature is left out, which makes the matrix definite.
         """
-        (mean, hunted), w = self._mean(x, e), self.sigma**-2
+        mean, w = self._mean(x, e), self.sigma**-2
         force = w * (x[:, 1:] - mean)
         slope, bend = np.ones_like(mean), np.zeros_like(mean)
         if self.timing is not None:
+            hunted = self._mean(x, e, remove_nothing) if self.timing == "after" else x[:, :-1]
             slope, bend = guarded_slopes(hunted, self.removed)
             bend = bend * force * exact
         after = self.timing == "after"

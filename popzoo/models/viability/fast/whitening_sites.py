@@ -21,6 +21,7 @@ from popzoo.models.viability.record.record import FIRST_SITE_SD, Record
 from popzoo.models.viability.terms import counts
 from popzoo.models.viability.terms.dynamics import (
     Conditions,
+    State,
     guarded_slopes,
     process_density,
     remove_guarded,
@@ -49,7 +50,7 @@ def _effects(
     paired = (counted[1:] & counted[:-1]).astype(float)
     centres = plain.site_centres(record, p)
     plainly = plain.with_effects(now, centres, pt.constant(0.0))
-    excess = centre[1:] - step(pt, record.form, p, centre[:-1], plainly, remove_guarded)[0]
+    excess = centre[1:] - step(pt, record.form, p, State(centre[:-1]), plainly, remove_guarded).mean
     variance = p["sigma_process"] ** 2
 
     def shrunk(name: str, dim: str, sd: TensorVariable, weights: TensorVariable, axis: int) -> None:
@@ -84,7 +85,7 @@ def _states(
 
     spread = counts.spread(pt, record.form, p, 0.0) ** 2 if extra else 0
     precision, weight = shared(counted) / (shared(variances) + spread), p["sigma_process"] ** -2.0
-    misfit = step(pt, record.form, p, centre[:-1], now, remove_guarded)[0] - centre[1:]
+    misfit = step(pt, record.form, p, State(centre[:-1]), now, remove_guarded).mean - centre[1:]
     basis = shared(vectors)
     moves, squares = shared(shocks), shared((shocks**2).sum(axis=0))
     if "density_dependence" in p:

@@ -6,7 +6,7 @@ forecasts (``numpy``) run the same lines.
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from types import ModuleType
 from typing import TYPE_CHECKING, NamedTuple
@@ -19,6 +19,8 @@ from popzoo.models.viability.terms import shocks
 
 if TYPE_CHECKING:
     from pytensor.tensor import TensorVariable
+
+type Remove = Callable[[ModuleType, Array, Array], Array]
 
 GROWTH = ("exponential", "theta_logistic", "ricker", "gompertz", "threshold", "flexible")
 CONTINUOUS = ("lognormal", "censored")
@@ -65,24 +67,63 @@ class Conditions(NamedTuple):
     effect: Array
 
 
+class State(NamedTuple):
+    """A year's log abundance, and what its `drift` adds to log growth.
+
+    A site's drift is its own effect, which stays. Only that of flexible growth moves.
+    """
+
+    log_n: Array
+    drift: Array = 0.0
+
+
+class Step(NamedTuple):
+    """Next year's log abundance, by its `mean` and `sd`, and the mean of its `drift`."""
+
+    mean: Array
+    sd: Array
+    drift: Array
+
+
 def step(
     xp: ModuleType,
     form: Form,
     p: Mapping[str, Array],
-    log_n: Array,
+    state: State,
     now: Conditions,
-    remove: Callable[[ModuleType, Array, Array], Array],
-) -> tuple[Array, Array]:
-    """Return the mean and the standard deviation of next year's log abundance."""
-    breeding = remove(xp, log_n, now.harvest) if form.harvest == "before" else log_n
-    mean = breeding + log_growth(xp, form, p, breeding, now)
+    remove: Remove,
+) -> Step:
+    """Take the yearly step: log N' = log(N - H) + log g + drift, give or take `sd`."""
+    breeding = remove(xp, state.log_n, now.harvest) if form.harvest == "before" else state.log_n
+    mean = breeding + log_growth(xp, form, p, breeding, now) + state.drift
     if form.harvest == "after":
         mean = remove(xp, mean, now.harvest)
+    drift = _next_drift(xp, p, state) if form.growth == "flexible" else state.drift
     if not form.demographic_noise:
-        return mean, p["sigma_process"]
+        return Step(mean, p["sigma_process"], drift)
     variance = p["sigma_demographic"] ** 2 * xp.exp(-xp.maximum(breeding, 0.0))
     # Chance among individuals spreads the outcome without raising its mean.
-    return mean - variance / 2, xp.sqrt(p["sigma_process"] ** 2 + variance)
+    return Step(mean - variance / 2, xp.sqrt(p["sigma_process"] ** 2 + variance), drift)
+
+
+def outcome(
+    xp: ModuleType, form: Form, p: Mapping[str, Array], ahead: Step, noise: Sequence[Array]
+) -> State:
+    """Return where a step ends, given standard normal `noise`: one, or with a moving drift two."""
+    if form.growth != "flexible":
+        return State(ahead.mean + ahead.sd * noise[0], ahead.drift)
+    shock = shocks.from_normal(xp, noise[0])
+    return State(ahead.mean + ahead.sd * shock, ahead.drift + p["sigma_drift"] * noise[1])
+
+
+def outcome_density(
+    xp: ModuleType, form: Form, p: Mapping[str, Array], ahead: Step, end: State
+) -> Array:
+    """Return the log-density of where a step ends."""
+    density = shock_density(xp, form, end.log_n, ahead.mean, ahead.sd)
+    if form.growth != "flexible":
+        return density
+    return density + normal(xp, end.drift, ahead.drift, p["sigma_drift"])
 
 
 def derived(xp: ModuleType, form: Form, p: Mapping[str, Array]) -> dict[str, Array]:
@@ -105,14 +146,11 @@ def process_density(
     drift: np.ndarray | TensorVariable | None = None,
 ) -> Array:
     """Return the log-density of a whole path, and of its `drift` if any, given the first year."""
-    if drift is not None:
-        now = now._replace(effect=now.effect + drift[:-1])
-    mean, sd = step(xp, form, p, log_n[:-1], now, remove_guarded)
-    density = shock_density(xp, form, log_n[1:], mean, sd)
-    if drift is not None:
-        expected = next_drift(xp, p, log_n[:-1], drift[:-1])
-        density = density + normal(xp, drift[1:], expected, p["sigma_drift"])
-    return xp.sum(density)
+    start, end = (
+        State(log_n[years], 0.0 if drift is None else drift[years])
+        for years in (slice(-1), slice(1, None))
+    )
+    return xp.sum(outcome_density(xp, form, p, step(xp, form, p, start, now, remove_guarded), end))
 
 
 def shock_density(xp: ModuleType, form: Form, log_n: Array, mean: Array, sd: Array) -> Array:
@@ -120,10 +158,10 @@ def shock_density(xp: ModuleType, form: Form, log_n: Array, mean: Array, sd: Arr
     return (shocks.log_density if form.growth == "flexible" else normal)(xp, log_n, mean, sd)
 
 
-def next_drift(xp: ModuleType, p: Mapping[str, Array], log_n: Array, drift: Array) -> Array:
+def _next_drift(xp: ModuleType, p: Mapping[str, Array], state: State) -> Array:
     """Return the mean of next year's drift in log growth: it fades, and crowding lowers it."""
-    crowding = xp.maximum(log_n - xp.log(p["typical_abundance"]), -50.0)
-    return p["drift_persistence"] * drift - delayed_slope(p) * crowding
+    crowding = xp.maximum(state.log_n - xp.log(p["typical_abundance"]), -50.0)
+    return p["drift_persistence"] * state.drift - delayed_slope(p) * crowding
 
 
 def delayed_slope(p: Mapping[str, Array]) -> Array:
@@ -191,6 +229,11 @@ def remove_exactly(xp: ModuleType, log_n: Array, harvest: Array) -> Array:
     if xp.any(harvest < 0):
         return xp.where(harvest < 0, xp.logaddexp(xp.fmax(log_n, -xp.inf), xp.log(-harvest)), left)
     return left
+
+
+def remove_nothing(xp: ModuleType, log_n: Array, harvest: Array) -> Array:
+    """Leave the harvest out, to see the population from which a late one is taken."""
+    return log_n
 
 
 def _sigmoid(xp: ModuleType, x: Array) -> Array:

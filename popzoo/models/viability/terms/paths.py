@@ -4,17 +4,16 @@ Draws are the last axis of every array, and sites the one before. Any others sha
 """
 
 from collections.abc import Callable, Iterator, Mapping
-from typing import NamedTuple
 
 import numpy as np
 
-from popzoo.models.densities import Array
-from popzoo.models.viability.terms import shocks
 from popzoo.models.viability.terms.dynamics import (
     Conditions,
     Form,
+    State,
+    Step,
     drift_spread,
-    next_drift,
+    outcome,
     remove_exactly,
     step,
 )
@@ -26,13 +25,6 @@ type Schedule = Callable[[int, np.ndarray], Conditions]
 _CEILING = 600.0
 
 
-class State(NamedTuple):
-    """A year's log abundance, and what a site's own effect or the drift adds to log growth."""
-
-    log_n: np.ndarray
-    extra: Array = 0.0
-
-
 def first_state(form: Form, p: Parameters, log_n: np.ndarray, rng: np.random.Generator) -> State:
     """Give the first year's log abundance new site effects, or a drift."""
     if form.parts == "site":
@@ -40,6 +32,17 @@ def first_state(form: Form, p: Parameters, log_n: np.ndarray, rng: np.random.Gen
     if form.growth == "flexible":
         return State(log_n, drift_spread(np, p) * rng.standard_normal(log_n.shape))
     return State(log_n)
+
+
+def expect(
+    form: Form, p: Parameters, state: State, now: Conditions, rng: np.random.Generator
+) -> Step:
+    """Take the step of a future year, in which sites share a new good or bad year."""
+    if form.parts == "site":
+        shared = p["sigma_shared"] * rng.standard_normal(np.shape(state.log_n)[-1])
+        now = now._replace(effect=now.effect + shared)
+    with np.errstate(all="ignore"):
+        return step(np, form, p, state, now, remove_exactly)
 
 
 def advance(
@@ -51,21 +54,14 @@ def advance(
     floor: float = 0.0,
 ) -> State:
     """Return next year's state. A population under `floor` has died out."""
-    log_n, extra = state
-    noise = rng.standard_normal(log_n.shape[-2:])
-    effect = now.effect + extra
-    if form.parts == "site":
-        effect = effect + p["sigma_shared"] * rng.standard_normal(log_n.shape[-1])
-    if form.growth == "flexible":
-        noise = np.asarray(shocks.from_normal(np, noise))
-        change = p["sigma_drift"] * rng.standard_normal(noise.shape)
-        extra = next_drift(np, p, log_n, extra) + change
+    shape = np.shape(state.log_n)[-2:]
+    noise = rng.standard_normal((1 + (form.growth == "flexible"), *shape))
     with np.errstate(all="ignore"):
-        mean, sd = step(np, form, p, log_n, now._replace(effect=effect), remove_exactly)
-        after = np.minimum(mean + sd * noise, _CEILING)
+        log_n, drift = outcome(np, form, p, expect(form, p, state, now, rng), list(noise))
         # Where individuals are counted one by one, less than one is none.
         lowest = np.log(max(floor, float(form.demographic_noise)))
-    return State(np.where(after >= lowest, after, -np.inf), extra)  # NaN comes only from zero
+    # NaN comes only from zero.
+    return State(np.where(log_n >= lowest, np.minimum(log_n, _CEILING), -np.inf), drift)
 
 
 def walk(
@@ -79,5 +75,5 @@ def walk(
 ) -> Iterator[State]:
     """Yield each later year's state."""
     for i in range(steps):
-        state = advance(form, p, state, schedule(i, state.log_n), rng, floor)
+        state = advance(form, p, state, schedule(i, np.asarray(state.log_n)), rng, floor)
         yield state
