@@ -17,7 +17,7 @@ from popzoo.data.columns import find_column
 from popzoo.data.limits import check_memory
 from popzoo.data.options import several
 from popzoo.inference.departure import Departure
-from popzoo.inference.errors import ModelError, muted, warn
+from popzoo.inference.errors import ModelError, muted
 from popzoo.inference.params import Params, Value, group_rows
 from popzoo.inference.traits import SamplerSettings, Traits
 from popzoo.inference.transforms import Transforms, learning
@@ -460,7 +460,7 @@ class Specification(metaclass=_Freezing):
 
     def _to_simulate(self, params: Params) -> dict[str, Value]:
         """Return a user's parameters by name, for the family's own simulator."""
-        self._warn_if_changed("simulate")
+        self._refuse_if_changed("simulate")
         return {k: v for k, v in group_rows(params).items() if k not in self._departure.added}
 
     # The choice between the fast path and the general one. The long names leave short ones, such
@@ -507,14 +507,15 @@ class Specification(metaclass=_Freezing):
         own = (c for c in type(self).__mro__ if c.__module__.startswith("popzoo."))
         return next(c for c in own if issubclass(c, Specification))
 
-    def _warn_if_changed(self, method: str | None = None) -> None:
-        """Warn that an answer uses the family's equations, unless a subclass wrote `method`."""
+    def _refuse_if_changed(self, method: str | None = None) -> None:
+        """Refuse an answer that uses the family's equations, unless a subclass wrote `method`."""
         if self._departure.changed and not (method and self._has_own_method(method)):
-            warn(
+            own = f", or give your class its own {method}()" if method else ""
+            raise ModelError(
                 f"{type(self).__name__}.build() changes the equations for "
                 f"{', '.join(self._departure.changed)}, but this answer is worked out with those "
                 f"of pz.{self._family_class.__name__}. Work it out from fit.draws, or with "
-                "pm.sample_posterior_predictive."
+                f"pm.sample_posterior_predictive{own}."
             )
 
     def _has_own_method(self, method: str) -> bool:

@@ -159,9 +159,7 @@ def test_an_outside_estimate_is_weighed_by_its_precision(family, tmp_path):
     # A changed community goes by Laplace's method, which its diagnosis holds to within 1.
     within = 1 if family == "community" else 1e-4
     assert spec.log_likelihood(estimates) == pytest.approx(expected, abs=within)
-    with warnings.catch_warnings():  # the family's equations still hold
-        warnings.filterwarnings("error", ".*changes the equations")
-        spec.simulate(estimates, seed=1)
+    spec.simulate(estimates, seed=1)  # the family's equations still hold
     fit.save(tmp_path / "fit.nc")
     assert pz.load(tmp_path / "fit.nc", spec=spec).point.equals(fit.point)
 
@@ -171,9 +169,7 @@ def test_a_parameter_fixed_by_do_reaches_the_forecast():
     fit = pz.fit(spec, "map", seed=1, progress=False)
     assert fit.n_parameters == fitted("pva", "map").n_parameters - 1
     assert fit.summary().loc["growth_rate", ["estimate", "sd"]].tolist() == [1.1, 0]
-    with warnings.catch_warnings(record=True) as said:
-        future = fit.forecast(12, harvest=0).draws
-    assert not [w for w in said if "equations" in str(w.message)]
+    future = fit.forecast(12, harvest=0).draws
     steps = np.diff(np.log(future.values[:, 1:])).ravel()
     assert steps.mean() == pytest.approx(np.log(1.1), abs=4 * stats.sem(steps))
 
@@ -196,15 +192,17 @@ def test_a_new_parameter_is_reported_and_scored():
         spec.log_likelihood(estimates.drop("share_seen"))
 
 
-def test_answers_warn_once_the_equations_are_not_the_familys():
+def test_answers_are_refused_once_the_equations_are_not_the_familys():
     def doubled(model):
         return pm.observe(model, {"count": 2 * pz.data.load("wolves")["count"].to_numpy()})
 
     fit = pz.fit(changed(wolves(), doubled), "map", seed=1, progress=False)
-    with pytest.warns(pz.FitWarning, match="changes the equations for count"):
-        fit.forecast(3, harvest=0)
-    with pytest.warns(pz.FitWarning, match="changes the equations for count"):
-        fit.spec.simulate(fit.summary()["estimate"])
+    estimates = fit.summary()["estimate"]
+    for answer, given in [(fit.forecast, 3), (fit.iucn, 5), (fit.hindcast, 1)]:
+        with pytest.raises(pz.ModelError, match="changes the equations for count"):
+            answer(given)
+    with pytest.raises(pz.ModelError, match="its own simulate"):
+        fit.spec.simulate(estimates)
 
 
 def test_a_build_that_is_patched_in_loses_the_fast_path(monkeypatch):

@@ -179,6 +179,8 @@ class Fit(Estimates):
         seed : int, optional
             By default the fit's own.
         """
+        if self.spec._departure.changed and self.spec.yearly_figure() is not None:
+            self.spec._refuse_if_changed("predict_figure")
         return hindcast(self.spec, self._refits(years, horizon, seed), horizon)
 
     def plot(self, ax: Axes | None = None) -> Figure:
@@ -276,9 +278,9 @@ class Fit(Estimates):
         return 2 * first - second, second - first
 
     def _before_answer(self, method: str | None = None) -> None:
-        """Warn of what undermines an answer that the family works out, by its `method` if any."""
+        """Check that the family can work out an answer, by its `method` if any."""
+        self.spec._refuse_if_changed(method)
         self._warn_if_failed()
-        self.spec._warn_if_changed(method)
 
     def _complete(self) -> None:
         stored = end_to_end(self._tree["posterior"].to_dataset())
@@ -297,7 +299,7 @@ class Fit(Estimates):
     def _refits(self, years: int, horizon: int, seed: int | None) -> Iterator[Refit]:
         """Yield each of the last years with a fit that ends `horizon` years earlier."""
         wanted, failed = years_to_predict(self.spec, years, horizon), []
-        self.spec._warn_if_changed("log_predictive")
+        self.spec._refuse_if_changed("log_predictive")
         for year in progress.track(wanted, "Refitting on the past"):
             rng = generator(self.seed if seed is None else seed, f"until {year - horizon}")
             past = fit_quietly(

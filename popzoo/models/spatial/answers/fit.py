@@ -510,7 +510,7 @@ class SpatialFit(Fit):
         return places, self._surface.mean_over(places)
 
     def _residuals(self, seed: int | None) -> np.ndarray:
-        self.spec._warn_if_changed()  # a failed fit is a reason to look at them, not to doubt them
+        self.spec._refuse_if_changed()  # no warning: a failed fit is a reason to look at them
         rng = generator(self.seed if seed is None else seed, "residuals")
         one = self.draws.isel(draw=[rng.integers(self.draws.sizes["draw"])])
         return residuals.quantile(

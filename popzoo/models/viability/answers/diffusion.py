@@ -9,7 +9,7 @@ from scipy import special
 
 from popzoo.data import as_table, columns
 from popzoo.inference.errors import ModelError, check_probability
-from popzoo.models.viability.answers.horizon import FIFTY_YEARS, horizon
+from popzoo.inference.results.fit import horizon
 from popzoo.models.viability.record.options import Options
 from popzoo.models.viability.record.reading import read_series
 
@@ -85,13 +85,13 @@ class Diffusion:
     def extinction_curve(
         self,
         threshold: float,
-        years: int = FIFTY_YEARS,
+        years: int | None = None,
         start: float | None = None,
         *,
         until: int | None = None,
     ) -> pd.DataFrame:
         """Tabulate `extinction_probability`, for `years` years (default 50) or `until` a year."""
-        ahead = np.arange(1, horizon(years, until, self._counts.index[-1]) + 1)
+        ahead = np.arange(1, horizon(years, until, self._counts.index[-1], default=50) + 1)
         index = pd.Index(self._counts.index[-1] + ahead, name="year")
         return pd.DataFrame(
             {"probability": self.extinction_probability(threshold, ahead, start)}, index=index
