@@ -44,7 +44,7 @@ def test_draws_that_would_exhaust_memory_are_refused_with_their_size(method, mon
         pz.fit(pz.PVA(pz.data.load("wolves")), method, draws=10**6)
 
 
-def test_any_unused_column_is_saved(tmp_path):
+def test_any_kind_of_column_can_be_kept(tmp_path):
     table = pz.data.load("ponds")
     n = pd.Series(np.arange(len(table)) % 4)
     days = pd.Timestamp("2020-03-28") + pd.to_timedelta(n, "D").where(n > 0)
@@ -75,7 +75,7 @@ def test_any_unused_column_is_saved(tmp_path):
     for name, values in (exact | otherwise).items():
         table[name] = values
     fit = pz.fit(pz.Occupancy(table), "map", seed=1)
-    fit.save(tmp_path / "a.nc")
+    fit.save(tmp_path / "a.nc", keep=list(table))
     loaded = pz.load(tmp_path / "a.nc")
     assert loaded.spec.data.shape == table.shape
     for name in exact:

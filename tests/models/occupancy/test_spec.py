@@ -67,8 +67,8 @@ def test_bad_options(ponds, options, message):
 
 
 def test_removal_design_stops_at_the_first_detection(survey):
-    with pytest.warns(pz.FitWarning, match="after the first detection"):
-        spec = pz.Occupancy(survey, removal=True)
+    spec = pz.Occupancy(survey, removal=True)
+    assert "after the first detection" in repr(spec)
     table = spec.simulate({"occupancy": 0.5, "detection": 0}, seed=1)
     earlier = table[Y].fillna(0).cumsum(axis=1).shift(axis=1) > 0
     assert (table[Y].isna() == earlier).all(axis=None)

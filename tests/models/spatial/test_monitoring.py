@@ -225,8 +225,9 @@ def test_the_terms_follow_the_table():
     assert (
         pz.Monitoring(table.assign(count=np.sign(table["count"]))).options["family"] == "bernoulli"
     )
-    with pytest.warns(pz.FitWarning, match="x='lon', y='lat', lonlat=True"):
-        assert pz.Monitoring(table.rename(columns={"east": "lon", "north": "lat"})).grid is None
+    unasked = pz.Monitoring(table.rename(columns={"east": "lon", "north": "lat"}))
+    assert unasked.grid is None
+    assert "with x= and y=" in repr(unasked)
     jittered = table.assign(x=table["east"] + np.arange(len(table)) % 3 / 100, y=table["north"])
     assert len(pz.SpatialGompertz(jittered, nugget="level").build().coords["site"]) == 40
 

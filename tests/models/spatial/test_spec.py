@@ -58,14 +58,15 @@ def test_missing_covariates(table, lab):
     holes = table.assign(elev=table["elev"].mask(table.index < 3))
     params = lab.truth(coarse(table))
     assert coarse(holes).log_likelihood(params) == coarse(table).log_likelihood(params)
-    with pytest.warns(pz.FitWarning, match="3 of 360 observations lack elev"):
-        assert coarse(holes, capacity="~ elev").observed().sizes["row"] == 357
+    spec = coarse(holes, capacity="~ elev")
+    assert spec.observed().sizes["row"] == 357
+    assert "3 of 360 observations lack elev" in repr(spec)
 
 
 @pytest.mark.filterwarnings("ignore:This answer comes from")  # the grid is coarse on purpose
 def test_longitude_and_latitude(table, lab):
     degrees = table.assign(x=179.5 + table["x"] / 78, y=-45 + table["y"] / 111)
-    with pytest.warns(pz.FitWarning, match="lonlat=True"):
+    with pytest.raises(pz.DataError, match="lonlat=True"):
         pz.SpatialGompertz(degrees)
     assert pz.SpatialGompertz(degrees, lonlat=False).grid.x[0] > 170
     degrees["x"] = (degrees["x"] + 180) % 360 - 180  # across the date line

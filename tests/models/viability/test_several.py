@@ -137,8 +137,10 @@ def test_every_shape_of_table_is_the_same_model():
 
 def test_tables_that_would_mislead():
     wide = grid(long()).reset_index()
-    with pytest.raises(pz.DataError, match="'both' seems to sum up"):
-        pz.PVA(wide.assign(both=wide[NAMES].sum(axis=1)), site=True)
+    summed = pz.PVA(wide.assign(both=wide[NAMES].sum(axis=1)), site=True)
+    assert summed.observed().equals(pz.PVA(wide, site=True).observed())
+    with pytest.raises(pz.DataError, match="'Total' seems to sum up"):
+        pz.PVA(wide.assign(Total=wide[NAMES].sum(axis=1) + 40), site=True)
     with pytest.raises(pz.DataError, match="site=True"):
         pz.PVA(wide)
     with pytest.raises(pz.DataError, match="twice.*site= or index="):
@@ -147,8 +149,7 @@ def test_tables_that_would_mislead():
         pz.PVA(long().assign(rain=range(36)), site="name", covariates="~ rain")
     with pytest.raises(pz.ModelError, match="fit each site alone"):
         pz.PVA(long(), site="name", growth="ricker")
-    with pytest.warns(UserWarning, match="'Cape' and 'cape'|'cape' and 'Cape'"):
-        pz.PVA(long().replace("reef", "Cape"), site="name")
+    assert pz.PVA(long().replace("reef", "Cape"), site="name").data["name"].nunique() == 3
 
 
 def test_answers_for_the_total_and_for_one_site(tmp_path):
