@@ -80,5 +80,5 @@ def test_any_kind_of_column_can_be_kept(tmp_path):
     assert loaded.spec.data.shape == table.shape
     for name in exact:
         pd.testing.assert_series_equal(loaded.spec.data[name], table[name])
-    assert loaded.spec.data["money"].tolist() == n.astype(str).tolist()
+    assert loaded.spec.data["money"].tolist() == n.tolist()
     pd.testing.assert_frame_equal(loaded.summary(), fit.summary())
