@@ -35,6 +35,7 @@ class Origin(str):
     unit: str
     doubts: Mapping[Any, str]
     decimal: str | None
+    zoned: pd.DataFrame
 
     def __deepcopy__(self, memo: Any) -> Self:
         return self
@@ -50,16 +51,18 @@ def remember(
     unit: str = "line",
     doubts: Mapping[Any, str] | None = None,
     decimal: str | None = None,
+    zoned: pd.DataFrame | None = None,
 ) -> pd.DataFrame:
     """Mark `table` as read from the file `name`, where its rows stand on `lines`.
 
     `doubts` holds, for each column that could be read in two ways, the error for whoever uses it.
-    `decimal` is the file's decimal mark, if that is known.
+    `decimal` is the file's decimal mark, if that is known. `zoned` has the text of any times
+    whose UTC offsets the table leaves out.
     """
     origin = Origin(name)
     origin.table = table.copy(deep=False)  # Copy-on-write keeps the user's edits out of it.
     origin.lines, origin.unit, origin.decimal = np.asarray(lines), unit, decimal
-    origin.doubts = doubts or {}
+    origin.doubts, origin.zoned = doubts or {}, pd.DataFrame() if zoned is None else zoned
     table.attrs["file"] = origin
     return settle(table)
 

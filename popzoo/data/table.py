@@ -50,6 +50,10 @@ def _number_columns(cells: Cells) -> None:
     cells.names = [str(i - used[0] + 1) if i in numbered else "" for i in range(len(cells.names))]
 
 
+def _is_zoned(column: Spellings) -> bool:
+    return bool(numerals.matches(column.words[:200], r".*\d:\d\d.*(Z|[+-]\d\d:?\d*)").any())
+
+
 class _Builder:
     """Converts the columns of one file, and collects the doubts about them."""
 
@@ -75,7 +79,8 @@ class _Builder:
         cells, label = self.cells, int if self.options.header is False else str
         table = pd.DataFrame({label(n): self._convert(n) for n in self.positions}, copy=False)
         doubts = {label(name): doubt for name, doubt in self.doubts.items()}
-        return remember(table, cells.source, cells.lines, cells.unit, doubts, self.decimal)
+        zoned = pd.DataFrame({label(c.name): c.text(c.empty) for c in self.free if _is_zoned(c)})
+        return remember(table, cells.source, cells.lines, cells.unit, doubts, self.decimal, zoned)
 
     def _name_columns(self) -> dict[str, int]:
         positions: dict[str, int] = {}

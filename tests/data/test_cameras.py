@@ -9,6 +9,7 @@ import pytest
 
 import popzoo as pz
 from popzoo.data import camera_histories
+from popzoo.data.inputs import refuse_input
 
 MAY, HOUR = datetime(2021, 5, 1), timedelta(hours=1)
 CAMERAS = pd.DataFrame({"site": ["a", "b"], "start": "2021-05-01 00:00", "end": "2021-05-05 00:00"})
@@ -119,6 +120,7 @@ def test_zones_are_brought_to_the_deployments():
     [
         ({"site": "c"}, {}, {}, "No deployment"),
         ({"time": "noon"}, {}, {}, "date and time"),
+        ({"time": 44318.4}, {}, {}, "day numbers"),
         ({"time": "02/05/2021 10:00"}, {}, {}, "day and month"),
         ({}, {"end": "2021-04-01"}, {}, "before its start"),
         ({}, {"end": "2201-04-01"}, {}, "mistyped year"),
@@ -216,6 +218,8 @@ def test_each_record_is_on_the_clock_of_its_own_deployment(tmp_path, suffix):
     table = camera_histories(*paths, days=1)
     assert table.start[table.y == 1].dt.strftime("%m-%d").tolist() == ["03-28", "04-03", "03-28"]
     assert table.effort.sum() == 6
+    shuffled = pz.read(paths[0])[::-1].reset_index(drop=True)
+    pd.testing.assert_frame_equal(camera_histories(shuffled, pz.read(paths[1]), days=1), table)
 
 
 def test_local_records_set_the_clock_of_deployments_in_utc():
@@ -238,8 +242,10 @@ def test_camtrap_dp_loses_no_animal_and_counts_an_event_once(shared):
     start, end = (pd.to_datetime(cameras[f"deployment{c}"], utc=True) for c in ("Start", "End"))
     effort = table.query("species == 'Aves'").effort.sum()
     assert effort == pytest.approx((end - start).sum() / timedelta(1))
-    with pytest.raises(pz.DataError, match="UTC offsets"):
-        camera_histories(pz.read(folder / "observations.csv"), pz.read(folder / "deployments.csv"))
+    read = camera_histories(
+        *(pz.read(folder / f"{n}.csv") for n in ("observations", "deployments"))
+    )
+    pd.testing.assert_frame_equal(read.loc[:, :"y"], table.loc[:, :"y"])
 
 
 @pytest.fixture
@@ -285,6 +291,18 @@ def test_a_species_by_any_name_that_is_its_own(insights):
     assert camera_histories(insights, species="Homo sapiens").y.tolist() == [0, 1, 0, 0]
     with pytest.raises(pz.DataError, match="Grus canadensis or Lynx canadensis"):
         camera_histories(insights, species="canadensis")
+
+
+def test_an_empty_column_of_species_loses_no_record():
+    records = seen(("b", "2021-05-02 10:00"), species=None)
+    assert camera_histories(records, CAMERAS).y.tolist() == [0, 1]
+
+
+def test_no_output_replaces_a_file_of_an_export(insights):
+    camera_histories(insights)
+    for name in ("deployments.csv", "images_2.csv"):
+        with pytest.raises(pz.DataError, match="would replace"):
+            refuse_input(insights / name, "table")
 
 
 def test_camtrapr_with_sessions():

@@ -14,6 +14,7 @@ from popzoo.data.errors import DataError
 from popzoo.data.formats import delimited
 from popzoo.data.names import column_key
 from popzoo.data.options import Options
+from popzoo.data.origin import origin_of
 from popzoo.data.reader import as_table, read
 from popzoo.data.table import to_table
 from popzoo.data.text import to_utf8
@@ -120,7 +121,7 @@ def _files(export: Data) -> tuple[list[Data], Data]:
 def _read(data: Data, verbatim: Iterable[str], only: bool) -> pd.DataFrame:
     """Read a table with some columns as text, so that times keep their UTC offsets."""
     if not isinstance(data, str | PathLike):
-        return as_table(data)
+        return _with_offsets(as_table(data))
     keys, file = set(map(_bare, verbatim)), open_file(data)
 
     def chosen(names: Iterable[str]) -> tuple[str, ...]:
@@ -132,7 +133,22 @@ def _read(data: Data, verbatim: Iterable[str], only: bool) -> pd.DataFrame:
     # Millions of records come as CSV, and most of their columns need no reading.
     cells = delimited.split(to_utf8(file.content, file.name, None), file.name, Options())
     text = chosen(cells.names)
-    return to_table(cells, Options(text=text, columns=text if only and len(text) > 1 else ()))
+    if only and len(text) > 1 and not cells.short:
+        cells.names, cells.columns = text, [cells.columns[cells.names.index(n)] for n in text]
+    return to_table(cells, Options(text=text))
+
+
+def _with_offsets(table: pd.DataFrame) -> pd.DataFrame:
+    """Put back the UTC offsets that `read` left out, unless the user has changed the times."""
+    if (origin := origin_of(table)) is None:
+        return table
+    for name in origin.zoned.columns.intersection(table.columns):
+        clock, text = origin.table[name], origin.zoned[name].reindex(table.index)
+        if not clock.reindex(table.index).equals(table[name]):  # its rows were numbered anew
+            text = table[name].map(origin.zoned[name].groupby(clock).first())
+        if text.count() == table[name].count():
+            table[name] = text
+    return table
 
 
 def _bare(name: object) -> str:

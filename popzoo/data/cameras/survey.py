@@ -13,7 +13,6 @@ from popzoo.data.columns import labels, match_column, place, refuse
 from popzoo.data.matching import positions
 from popzoo.data.numerals import MISSING
 from popzoo.data.oddities import is_real, note, oddity
-from popzoo.data.origin import origin_of
 from popzoo.data.twins import one_spelling
 
 _ONE_PLACE = 0.02  # degrees, or about 2 km
@@ -279,14 +278,6 @@ def _check_offsets(records: pd.DataFrame, column: Hashable, times: Times, start:
                 "has no time zone. Give the other its UTC offset, as in 2024-05-01T09:00+02:00.",
                 "If both show the same clock",
             )
-    origin, naive = origin_of(records), np.isnan(times.offset).any()
-    if column == "eventStart" and origin and naive and records[column].dtype.kind == "M":
-        oddity(
-            "time",
-            f"{origin}: pz.read has left out the UTC offsets of eventStart. Give the files' "
-            "paths, or read eventStart, deploymentStart and deploymentEnd with text=.",
-            "If all three show the same clock",
-        )
 
 
 def _local_offsets(start: Times, records: Times) -> np.ndarray:

@@ -38,6 +38,8 @@ class Times(NamedTuple):
 def readings(table: pd.DataFrame, column: Hashable) -> dict[bool, Times]:
     """Read a column under each value of ``dayfirst`` that makes times of all its cells."""
     cells, advice = table[column], "It must be a date and time, such as 2021-05-03 22:15."
+    if cells.head(1).astype("str").str.fullmatch(r"[34]\d{4}([.,]\d+)?").any():
+        advice += " If these are a spreadsheet's day numbers, format them as dates."
     if cells.dtype.kind != "M":
         found = _parse(pa.array(cells.astype("str").fillna(""), pa.string()))
         wrong = {order: np.isnat(times.clock) for order, times in found.items()}
