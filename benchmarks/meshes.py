@@ -88,7 +88,7 @@ def sdmtmb():
 
 
 def doubling_job(pz, name):
-    from popzoo.models.spatial.terms.mesh import cover
+    from popzoo.core.space.mesh import cover
 
     fit = pz.fit(scheme(pz, name), seed=1, progress=False)
     points = fit.spec.data[["x", "y"]].to_numpy()

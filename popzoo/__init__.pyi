@@ -1,4 +1,6 @@
 from . import data as data
+from .core.space.grid import Grid as Grid
+from .core.space.mesh import Mesh as Mesh
 from .data import DataError as DataError
 from .data import read as read
 from .inference.checks.predictive import prior_check as prior_check
@@ -30,8 +32,6 @@ from .models.occupancy.spec.states import MultiStateOccupancy as MultiStateOccup
 from .models.spatial.answers.geotiff import write_geotiff as write_geotiff
 from .models.spatial.spec import Monitoring as Monitoring
 from .models.spatial.spec import SpatialGompertz as SpatialGompertz
-from .models.spatial.terms.grid import Grid as Grid
-from .models.spatial.terms.mesh import Mesh as Mesh
 from .models.usher.answers.equilibrium import Equilibrium as Equilibrium
 from .models.usher.answers.fit import UsherFit as UsherFit
 from .models.usher.answers.forecast import StandForecast as StandForecast

@@ -9,11 +9,11 @@ import numpy as np
 import pandas as pd
 from scipy.spatial import Delaunay
 
+from popzoo.core.space.grid import Grid
+from popzoo.core.space.mesh import Mesh
 from popzoo.inference.errors import check_choice
 from popzoo.inference.priors import Prior
 from popzoo.models.spatial.spec import SpatialGompertz
-from popzoo.models.spatial.terms.grid import Grid
-from popzoo.models.spatial.terms.mesh import Mesh
 from popzoo.studies.analysis import Analysis
 from popzoo.studies.design import SurveyDesign
 from popzoo.studies.study import Study

@@ -38,7 +38,9 @@ def test_the_options_are_pythons():
     assert {f.spec for f in FAMILIES.values()} == specifications - {"Specification"}
     for family in FAMILIES.values():
         own = names(family.options) - {"mesh"}  # which is another way to type grid=
-        assert own | {"priors"} | names(options.TABLE) == keywords(getattr(pz, family.spec).__init__)
+        assert own | {"priors"} | names(options.TABLE) == keywords(
+            getattr(pz, family.spec).__init__
+        )
     assert names(options.READING) == keywords(pz.read) - {"accept"}
     assert names(options.FITTING) == keywords(pz.fit) - {"progress"} | {"method"}
     census = keywords(pz.Census.__init__) | keywords(pz.transitions)

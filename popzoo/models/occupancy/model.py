@@ -12,9 +12,9 @@ import pytensor
 import pytensor.tensor as pt
 from pytensor.tensor import TensorVariable
 
+from popzoo.core import densities
 from popzoo.inference.graphs.building import new_model
 from popzoo.inference.priors import POSITIVE, REAL, Prior
-from popzoo.models import densities
 from popzoo.models.occupancy.priors import CORRELATION, standardised
 from popzoo.models.occupancy.record.predictor import Design, Predictor
 from popzoo.models.occupancy.record.record import Record

@@ -7,12 +7,12 @@ import pymc as pm
 import pytensor.tensor as pt
 from pytensor.tensor import TensorVariable
 
+from popzoo.core.arrays import Parameters
 from popzoo.inference.graphs.building import new_model, shared
 from popzoo.inference.priors import Prior
 from popzoo.models.spatial.priors import free_name, starting_values, typical_effects
 from popzoo.models.spatial.record.record import Record
 from popzoo.models.spatial.terms import season, tweedie
-from popzoo.models.spatial.terms.arrays import Parameters
 from popzoo.models.spatial.terms.observation import LARGEST_MEAN
 from popzoo.models.spatial.terms.supports import support
 from popzoo.models.spatial.terms.survey import INTERCEPTS, Survey

@@ -5,12 +5,12 @@ from collections.abc import Mapping
 import numpy as np
 from scipy.special import logit
 
+from popzoo.core.arrays import Values
 from popzoo.inference.errors import ModelError, check_choice, warn
 from popzoo.inference.params import Value
 from popzoo.inference.priors import Prior, resolve_priors
 from popzoo.models.spatial.record.record import Record
 from popzoo.models.spatial.terms import season
-from popzoo.models.spatial.terms.arrays import Values
 from popzoo.models.spatial.terms.dynamics import LINEAR
 from popzoo.models.spatial.terms.supports import support, within_support
 from popzoo.models.spatial.terms.survey import INTERCEPTS, Survey

@@ -12,6 +12,8 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
+from popzoo.core.space.layout import Layout, as_layout, stored
+from popzoo.core.space.projection import as_crs
 from popzoo.data import DataError, as_table
 from popzoo.data.layouts.years import lengthened
 from popzoo.data.oddities import Accept
@@ -26,8 +28,6 @@ from popzoo.models.spatial.record import checking, scheme
 from popzoo.models.spatial.record.options import Options
 from popzoo.models.spatial.record.reading import read, used_columns
 from popzoo.models.spatial.record.record import Record
-from popzoo.models.spatial.terms.layout import Layout, as_layout, stored
-from popzoo.models.spatial.terms.projection import as_crs
 
 if TYPE_CHECKING:
     import pymc as pm

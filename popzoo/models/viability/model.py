@@ -8,9 +8,9 @@ import pytensor
 import pytensor.tensor as pt
 from pytensor.tensor import TensorVariable
 
+from popzoo.core.densities import Array
 from popzoo.inference.graphs.building import Change, new_model, sample_through, shared, start_at
 from popzoo.inference.priors import Prior
-from popzoo.models.densities import Array
 from popzoo.models.viability.priors import starting_values, support
 from popzoo.models.viability.record.record import FIRST_SITE_SD, Record
 from popzoo.models.viability.terms import counts

@@ -13,9 +13,9 @@ from scipy.spatial import Delaunay
 
 import popzoo as pz
 from popzoo.cli import main
+from popzoo.core.space.layout import elements_of
+from popzoo.core.space.matern import Matern
 from popzoo.inference.results import recipe
-from popzoo.models.spatial.terms.layout import elements_of
-from popzoo.models.spatial.terms.matern import Matern
 
 SQUARE = [[0, 0], [1, 0], [1, 1], [0, 1]]
 HALVES = [[0, 1, 2], [0, 2, 3]]

@@ -3,9 +3,9 @@ import pytest
 from scipy.special import k1
 
 import popzoo as pz
+from popzoo.core.space.layout import elements_of
+from popzoo.core.space.matern import Matern
 from popzoo.models.spatial.terms import process, season
-from popzoo.models.spatial.terms.layout import elements_of
-from popzoo.models.spatial.terms.matern import Matern
 
 
 def test_simulated_fields_have_the_covariance_that_q_implies():

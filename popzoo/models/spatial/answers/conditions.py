@@ -8,12 +8,12 @@ import numpy as np
 import pandas as pd
 from scipy import stats
 
+from popzoo.core.arrays import Values
 from popzoo.data.names import column_key
 from popzoo.inference.findings import Finding
 from popzoo.models.spatial.record import columns, sites
 from popzoo.models.spatial.record.record import Record
 from popzoo.models.spatial.terms import process
-from popzoo.models.spatial.terms.arrays import Values
 
 # Only these are surely of the survey. A change in any other column may be a real one of the place.
 _DAY = re.compile(r"(?:survey|visit|julian|j)?[ _.]?(?:day|date)|doy|yday|day[ _.]of[ _.]year")

@@ -13,6 +13,7 @@ import numpy as np
 import pandas as pd
 from scipy.spatial import KDTree
 
+from popzoo.core.space.projection import reference_system, source_system
 from popzoo.data import as_table
 from popzoo.data.columns import find_column, match_column, read_years, refuse
 from popzoo.data.errors import DataError
@@ -24,7 +25,6 @@ from popzoo.models.spatial.answers import regions
 from popzoo.models.spatial.answers.regions import Places
 from popzoo.models.spatial.record import columns
 from popzoo.models.spatial.record.record import Record
-from popzoo.models.spatial.terms.projection import reference_system, source_system
 
 type _Given = str | PathLike[str] | Raster | float
 type Covariates = Mapping[str, _Given | Mapping[int, _Given]] | pd.DataFrame | _Given | None

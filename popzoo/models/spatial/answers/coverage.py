@@ -5,14 +5,14 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
+from popzoo.core.arrays import Values
+from popzoo.core.space.outline import Outline
 from popzoo.data.errors import DataError
 from popzoo.inference.errors import ModelError, check_whole, warn
 from popzoo.models.spatial.answers import regions
 from popzoo.models.spatial.answers.covariates import Covariates, Layers, needed
 from popzoo.models.spatial.answers.regions import Places, Region
 from popzoo.models.spatial.record.record import Record
-from popzoo.models.spatial.terms.arrays import Values
-from popzoo.models.spatial.terms.outline import Outline
 
 _FINE = 250_000  # points at which an area's covariates are read
 _BEYOND = 0.25  # of a term's range in the data: how far past it a place may lie unremarked

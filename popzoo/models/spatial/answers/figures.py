@@ -11,6 +11,7 @@ from matplotlib.cm import ScalarMappable
 from matplotlib.collections import LineCollection
 from matplotlib.figure import Figure
 
+from popzoo.core.space.outline import Outline, lines
 from popzoo.inference.errors import ModelError, check_choice
 from popzoo.inference.summary import from_draws, wants_medians
 from popzoo.models.spatial.answers import regions
@@ -19,7 +20,6 @@ from popzoo.models.spatial.answers.regions import Region
 from popzoo.models.spatial.answers.residuals import by_place
 from popzoo.models.spatial.answers.surface import MapOptions, Surface
 from popzoo.models.spatial.record.record import Record
-from popzoo.models.spatial.terms.outline import Outline, lines
 from popzoo.report.figures import finish_years, plot_band, plot_points
 from popzoo.report.style import (
     BLUE,

@@ -5,6 +5,7 @@ from collections.abc import Collection
 import numpy as np
 import pandas as pd
 
+from popzoo.core.space.layout import maker, noun
 from popzoo.inference.estimates import Estimates
 from popzoo.inference.findings import Finding
 from popzoo.inference.seeds import generator
@@ -12,7 +13,6 @@ from popzoo.models.spatial.answers import misfit
 from popzoo.models.spatial.record.record import Record
 from popzoo.models.spatial.record.resolution import is_too_coarse
 from popzoo.models.spatial.terms.dynamics import LINEAR
-from popzoo.models.spatial.terms.layout import maker, noun
 
 _FEWEST_STEPS, _FEWEST_IN_SCHEME = 5, 2
 _COLLAPSED = 1e-5

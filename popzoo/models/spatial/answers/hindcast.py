@@ -7,13 +7,13 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from popzoo.core.arrays import Values
 from popzoo.data.errors import DataError
 from popzoo.data.matching import spelt
 from popzoo.inference.errors import ModelError
 from popzoo.models.spatial.record import sites
 from popzoo.models.spatial.record.record import Record
 from popzoo.models.spatial.terms import process
-from popzoo.models.spatial.terms.arrays import Values
 from popzoo.models.spatial.terms.survey import Survey
 
 

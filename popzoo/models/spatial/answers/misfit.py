@@ -7,14 +7,14 @@ import numpy as np
 import xarray as xr
 from scipy import stats
 
+from popzoo.core.arrays import Values
+from popzoo.core.space.layout import maker
 from popzoo.inference.findings import Finding
 from popzoo.models.spatial.answers import conditions, regions, residuals
 from popzoo.models.spatial.answers.surface import Surface
 from popzoo.models.spatial.record import sites
 from popzoo.models.spatial.record.record import Record
 from popzoo.models.spatial.terms import process
-from popzoo.models.spatial.terms.arrays import Values
-from popzoo.models.spatial.terms.layout import maker
 
 _CHANCE = 1e-4  # of each test, under a right model
 _SURE = stats.norm.isf(_CHANCE)

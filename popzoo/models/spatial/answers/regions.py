@@ -14,6 +14,9 @@ import pandas as pd
 from numpy.typing import ArrayLike
 from scipy.spatial import KDTree
 
+from popzoo.core.space import outline
+from popzoo.core.space.outline import REGIONS, Outline
+from popzoo.core.space.projection import reference_system
 from popzoo.data import as_table
 from popzoo.data.columns import find_column, match_column, read_years, refuse
 from popzoo.data.columns import numbers as read_numbers
@@ -26,9 +29,6 @@ from popzoo.data.matching import find_labels
 from popzoo.inference.errors import ModelError, warn
 from popzoo.models.spatial.record import columns, sites
 from popzoo.models.spatial.record.record import Record
-from popzoo.models.spatial.terms import outline
-from popzoo.models.spatial.terms.outline import REGIONS, Outline
-from popzoo.models.spatial.terms.projection import reference_system
 
 
 class _Geometry(Protocol):

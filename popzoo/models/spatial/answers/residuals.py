@@ -7,10 +7,10 @@ import numpy as np
 from scipy import sparse, stats
 from scipy.spatial import KDTree
 
+from popzoo.core.arrays import Values
 from popzoo.inference.findings import Diagnosis, Finding
 from popzoo.models.spatial.record.record import Record
 from popzoo.models.spatial.terms import process, tweedie
-from popzoo.models.spatial.terms.arrays import Values
 from popzoo.models.spatial.terms.observation import Observations
 from popzoo.models.spatial.terms.survey import Survey, sparse_rows
 

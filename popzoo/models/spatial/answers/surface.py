@@ -10,6 +10,8 @@ import pandas as pd
 import xarray as xr
 from scipy.special import logit
 
+from popzoo.core.arrays import Values
+from popzoo.core.space.projection import reference_system
 from popzoo.data import as_table
 from popzoo.data.columns import match_column, read_years, refuse
 from popzoo.data.gis import systems
@@ -22,11 +24,9 @@ from popzoo.models.spatial.answers.regions import Places, Region
 from popzoo.models.spatial.record import columns, sites
 from popzoo.models.spatial.record.record import Record
 from popzoo.models.spatial.terms import season
-from popzoo.models.spatial.terms.arrays import Values
 from popzoo.models.spatial.terms.dynamics import Dynamics
 from popzoo.models.spatial.terms.observation import inverse_link
 from popzoo.models.spatial.terms.process import blocks, scalars
-from popzoo.models.spatial.terms.projection import reference_system
 
 _NODES, _WEIGHTS = np.polynomial.hermite_e.hermegauss(15)
 _ELSEWHERE = "The fit answers for the years of the data, and fit.forecast(years) for later ones."

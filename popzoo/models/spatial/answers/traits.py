@@ -8,13 +8,13 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from popzoo.core.arrays import Values
+from popzoo.core.space.mesh import Mesh
 from popzoo.inference.params import Value
 from popzoo.inference.traits import SamplerSettings, Traits
 from popzoo.models.spatial import priors
 from popzoo.models.spatial.record import columns, resolution
 from popzoo.models.spatial.record.record import Record
-from popzoo.models.spatial.terms.arrays import Values
-from popzoo.models.spatial.terms.mesh import Mesh
 
 if TYPE_CHECKING:
     import xarray as xr

@@ -2,9 +2,9 @@
 
 import xarray as xr
 
+from popzoo.core.arrays import Values
 from popzoo.models.spatial.answers.surface import Surface
 from popzoo.models.spatial.record.record import Record
-from popzoo.models.spatial.terms.arrays import Values
 
 
 def labelled(record: Record, values: Values) -> xr.Dataset:

@@ -3,8 +3,8 @@
 import numpy as np
 import xarray as xr
 
+from popzoo.core.arrays import Values
 from popzoo.models.spatial.terms import process
-from popzoo.models.spatial.terms.arrays import Values
 from popzoo.models.spatial.terms.survey import Survey
 
 _VISIBLE = 1e-5  # in log abundance

@@ -11,8 +11,8 @@ from functools import reduce
 import numpy as np
 from scipy import linalg, sparse
 
+from popzoo.core.engine.cholesky import Cholesky
 from popzoo.inference.parallel import side_by_side
-from popzoo.models.spatial.fast.cholesky import Cholesky
 from popzoo.models.spatial.fast.latent import Latent, flat
 from popzoo.models.spatial.terms.process import blocks as in_blocks
 

@@ -10,9 +10,9 @@ from functools import lru_cache
 import numpy as np
 from scipy.special import digamma, expit, gammaln, log1p
 
+from popzoo.core.arrays import Parameters, Values
 from popzoo.models.spatial.terms import season as seasons
 from popzoo.models.spatial.terms import tweedie
-from popzoo.models.spatial.terms.arrays import Parameters, Values
 from popzoo.models.spatial.terms.observation import FAMILIES, Observations
 
 TINY = 1e-30  # the imaginary step

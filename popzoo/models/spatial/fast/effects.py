@@ -6,9 +6,9 @@ A name that starts with ``d_`` is the log posterior's derivative in the quantity
 import numpy as np
 from scipy import sparse
 
+from popzoo.core.arrays import Scalar
 from popzoo.models.spatial.fast.pilot import Pilot
 from popzoo.models.spatial.fast.separable import Pullback
-from popzoo.models.spatial.terms.arrays import Scalar
 
 
 def _shrunk(

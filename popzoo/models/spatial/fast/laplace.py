@@ -4,13 +4,13 @@ from functools import cached_property
 
 import numpy as np
 
+from popzoo.core.arrays import Values
 from popzoo.models.spatial.fast import derivatives
 from popzoo.models.spatial.fast.curvature import Curvature, InverseTerms
 from popzoo.models.spatial.fast.derivatives import TINY
 from popzoo.models.spatial.fast.latent import Latent
 from popzoo.models.spatial.fast.mode import Point
 from popzoo.models.spatial.terms import dynamics
-from popzoo.models.spatial.terms.arrays import Values
 
 
 class Approximation:

@@ -9,7 +9,7 @@ variance goes to zero. There are as many fields as surveyed years.
 import numpy as np
 from scipy import sparse
 
-from popzoo.models.spatial.terms.arrays import Parameters
+from popzoo.core.arrays import Parameters
 from popzoo.models.spatial.terms.process import NEGLIGIBLE_SD
 from popzoo.models.spatial.terms.survey import Survey
 

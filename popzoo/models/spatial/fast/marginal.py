@@ -9,18 +9,18 @@ from typing import TYPE_CHECKING, Self
 
 import numpy as np
 
+from popzoo.core.arrays import Values
+from popzoo.core.engine.cholesky import WORTH_THREADS
 from popzoo.data.limits import machine_memory
 from popzoo.inference.errors import ModelError
 from popzoo.inference.findings import Finding
 from popzoo.inference.methods.objective import Marginal
 from popzoo.inference.parallel import one_blas_thread
-from popzoo.models.spatial.fast.cholesky import WORTH_THREADS
 from popzoo.models.spatial.fast.laplace import Approximation
 from popzoo.models.spatial.fast.latent import Latent
 from popzoo.models.spatial.fast.mode import ModeFinder
 from popzoo.models.spatial.fast.optimise import maximise
 from popzoo.models.spatial.record.memory import evaluation_bytes
-from popzoo.models.spatial.terms.arrays import Values
 from popzoo.models.spatial.terms.process import between_surveys
 from popzoo.models.spatial.terms.survey import Survey
 

@@ -16,9 +16,9 @@ from popzoo.data.progress import track
 from popzoo.inference.methods.few_points import with_fixed_signs
 
 if TYPE_CHECKING:
+    from popzoo.core.arrays import Values
     from popzoo.inference.methods.objective import Objective
     from popzoo.models.spatial.fast.laplace import Approximation
-    from popzoo.models.spatial.terms.arrays import Values
     from popzoo.models.spatial.terms.survey import Survey
 
 EDGE = 20.0  # on the unconstrained scale, where a parameter has reached its bound

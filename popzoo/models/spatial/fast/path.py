@@ -8,13 +8,13 @@ from typing import TYPE_CHECKING
 import numpy as np
 import xarray as xr
 
+from popzoo.core.arrays import Values
 from popzoo.inference.priors import Prior
 from popzoo.inference.protocol import FastPath, Specification
 from popzoo.inference.traits import SamplerSettings
 from popzoo.models.spatial.fast.completion import complete
 from popzoo.models.spatial.record.record import Record
 from popzoo.models.spatial.terms import process
-from popzoo.models.spatial.terms.arrays import Values
 
 if TYPE_CHECKING:
     import pymc as pm

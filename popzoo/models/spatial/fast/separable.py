@@ -13,9 +13,9 @@ from collections.abc import Callable, Mapping, Sequence
 import numpy as np
 from scipy.linalg import lapack
 
+from popzoo.core.arrays import Scalar
 from popzoo.inference.priors import Prior
 from popzoo.models.spatial.fast.pilot import Pilot
-from popzoo.models.spatial.terms.arrays import Scalar
 
 type Pullback = Callable[..., tuple]
 

@@ -16,6 +16,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from popzoo.core.arrays import Values
 from popzoo.inference.errors import ModelError
 from popzoo.inference.priors import Prior
 from popzoo.models.spatial.fast import derivatives
@@ -24,7 +25,6 @@ from popzoo.models.spatial.fast.derivatives import TINY
 from popzoo.models.spatial.fast.effects import Group, NodeTrends, Sites
 from popzoo.models.spatial.fast.pilot import Pilot
 from popzoo.models.spatial.fast.separable import Separable
-from popzoo.models.spatial.terms.arrays import Values
 from popzoo.models.spatial.terms.dynamics import LINEAR
 from popzoo.models.spatial.terms.process import between_surveys
 from popzoo.models.spatial.terms.survey import Survey

@@ -5,6 +5,7 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
+from popzoo.core.space.layout import Layout
 from popzoo.data import slips
 from popzoo.data.columns import column_key, match_column, read_years
 from popzoo.data.errors import DataError
@@ -13,7 +14,6 @@ from popzoo.data.oddities import is_real, mended, oddity
 from popzoo.data.twins import one_spelling
 from popzoo.models.spatial.record import columns
 from popzoo.models.spatial.record.options import Options
-from popzoo.models.spatial.terms.layout import Layout
 
 _EAST, _NORTH = ("lon", "long", "lng", "longitude"), ("lat", "latitude")
 

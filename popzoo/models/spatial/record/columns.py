@@ -5,14 +5,14 @@ from collections.abc import Hashable
 import numpy as np
 import pandas as pd
 
+from popzoo.core.space.layout import Layout, elements_of, maker
+from popzoo.core.space.projection import Projection
 from popzoo.data.columns import find_column, flags, labels, match_column, numbers, refuse
 from popzoo.data.errors import DataError
 from popzoo.data.gis import systems
 from popzoo.data.origin import place
 from popzoo.inference.errors import ModelError, check_whole
 from popzoo.models.spatial.record.options import Options
-from popzoo.models.spatial.terms.layout import Layout, elements_of, maker
-from popzoo.models.spatial.terms.projection import Projection
 
 
 def find(options: Options, table: pd.DataFrame, keyword: str) -> Hashable:

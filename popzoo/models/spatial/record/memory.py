@@ -2,10 +2,10 @@
 
 import numpy as np
 
+from popzoo.core.space import grid, meshing
+from popzoo.core.space.layout import Layout, elements_of, maker, noun
 from popzoo.data.limits import machine_memory
 from popzoo.inference.errors import ModelError
-from popzoo.models.spatial.terms import grid, meshing
-from popzoo.models.spatial.terms.layout import Layout, elements_of, maker, noun
 
 _GIGABYTE = 2**30
 DRAWS = 1000

@@ -8,6 +8,9 @@ from functools import partial
 import numpy as np
 import pandas as pd
 
+from popzoo.core.space.extent import longest_side
+from popzoo.core.space.layout import Layout
+from popzoo.core.space.projection import Projection
 from popzoo.data import slips
 from popzoo.data.columns import Years, find_column, numbers, read_years, refuse_stray_place
 from popzoo.data.errors import DataError
@@ -20,10 +23,7 @@ from popzoo.models.spatial.record.memory import check_size
 from popzoo.models.spatial.record.options import Options
 from popzoo.models.spatial.record.record import Record
 from popzoo.models.spatial.terms.dynamics import Dynamics
-from popzoo.models.spatial.terms.extent import longest_side
-from popzoo.models.spatial.terms.layout import Layout
 from popzoo.models.spatial.terms.observation import Observations
-from popzoo.models.spatial.terms.projection import Projection
 from popzoo.models.spatial.terms.survey import Survey
 
 _MOST_LEVELS = 2000  # they make a dense border of the Hessian

@@ -6,13 +6,13 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
+from popzoo.core.space.layout import Layout
+from popzoo.core.space.projection import Projection
 from popzoo.data.columns import Years
 from popzoo.inference.errors import ModelError
 from popzoo.models.formula import Formula
 from popzoo.models.spatial.record.options import Options
 from popzoo.models.spatial.record.sites import Sites
-from popzoo.models.spatial.terms.layout import Layout
-from popzoo.models.spatial.terms.projection import Projection
 from popzoo.models.spatial.terms.survey import Survey
 
 

@@ -4,10 +4,10 @@ from collections.abc import Mapping
 
 import numpy as np
 
+from popzoo.core.space import grid, mesh, meshing
+from popzoo.core.space.layout import Layout
 from popzoo.models.spatial.record import memory
 from popzoo.models.spatial.record.options import Options
-from popzoo.models.spatial.terms import grid, mesh, meshing
-from popzoo.models.spatial.terms.layout import Layout
 from popzoo.models.spatial.terms.survey import Survey
 
 # A scheme's fields carry only the regional pattern, and its index stays away from the edge.

@@ -8,7 +8,7 @@ from typing import Self
 
 import numpy as np
 
-from popzoo.models.spatial.terms.arrays import Parameters, Tensor
+from popzoo.core.arrays import Parameters, Tensor
 
 TRENDS = ("field", "iid", "constant")
 LINEAR = ("mean_log_k", "mean_trend", "phi")

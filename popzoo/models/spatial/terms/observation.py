@@ -8,10 +8,10 @@ from functools import cached_property
 import numpy as np
 from scipy.special import expit, gammaln, log_expit
 
-from popzoo.models import densities
+from popzoo.core import densities
+from popzoo.core.arrays import Parameters
 from popzoo.models.spatial.terms import season as seasons
 from popzoo.models.spatial.terms import tweedie
-from popzoo.models.spatial.terms.arrays import Parameters
 
 FAMILIES: dict[str, tuple[str, ...]] = {
     "poisson": (),

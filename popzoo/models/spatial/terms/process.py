@@ -8,7 +8,7 @@ from collections.abc import Iterator
 import numpy as np
 import xarray as xr
 
-from popzoo.models.spatial.terms.arrays import Parameters, Values
+from popzoo.core.arrays import Parameters, Values
 from popzoo.models.spatial.terms.survey import Survey
 
 _AT_ONCE = 4_000_000  # array elements

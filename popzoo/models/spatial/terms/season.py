@@ -4,7 +4,7 @@ from types import ModuleType
 
 import numpy as np
 
-from popzoo.models.spatial.terms.arrays import Parameters, Tensor
+from popzoo.core.arrays import Parameters, Tensor
 
 DAYS = np.arange(1.0, 367.0)
 _BOTH_FLANKS = ("season_start", "season_length", "season_rise", "season_fall", "season_floor")

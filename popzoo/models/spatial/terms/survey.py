@@ -8,11 +8,11 @@ from functools import cached_property
 import numpy as np
 from scipy import sparse
 
-from popzoo.models.spatial.terms.arrays import Parameters
+from popzoo.core.arrays import Parameters
+from popzoo.core.space.elements import Elements
+from popzoo.core.space.layout import Layout, elements_of
+from popzoo.core.space.matern import Matern
 from popzoo.models.spatial.terms.dynamics import LINEAR, Dynamics
-from popzoo.models.spatial.terms.elements import Elements
-from popzoo.models.spatial.terms.layout import Layout, elements_of
-from popzoo.models.spatial.terms.matern import Matern
 from popzoo.models.spatial.terms.observation import Observations
 
 # Each with its sd. The first multiplies 1, and the second the time.

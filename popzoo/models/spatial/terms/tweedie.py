@@ -10,8 +10,8 @@ from types import ModuleType
 import numpy as np
 from scipy import special
 
-from popzoo.models import densities
-from popzoo.models.spatial.terms.arrays import Scalar, Tensor
+from popzoo.core import densities
+from popzoo.core.arrays import Scalar, Tensor
 
 # A stride is at least an sd over 2.4, so these reach 8 sds each way, for an error under 1e-9.
 _TERMS, _BEFORE = np.arange(48.0), 20

@@ -8,7 +8,7 @@ from types import ModuleType
 
 import numpy as np
 
-from popzoo.models import densities
+from popzoo.core import densities
 from popzoo.models.usher.terms.rates import Tensor, pad
 
 type Size = tuple[int, ...] | None

@@ -9,9 +9,9 @@ from __future__ import annotations
 import numpy as np
 from scipy.linalg import lapack
 
+from popzoo.core.densities import normal
 from popzoo.inference.graphs.space import Values
 from popzoo.inference.methods.objective import Marginal
-from popzoo.models.densities import normal
 from popzoo.models.viability.record.record import Record
 from popzoo.models.viability.terms import counts, shocks
 from popzoo.models.viability.terms.dynamics import (

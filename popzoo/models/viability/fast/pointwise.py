@@ -9,8 +9,8 @@ from collections.abc import Mapping
 import numpy as np
 import xarray as xr
 
+from popzoo.core.densities import normal
 from popzoo.inference.priors import Prior
-from popzoo.models.densities import normal
 from popzoo.models.viability.priors import values_of
 from popzoo.models.viability.record.record import FIRST_SITE_SD, Record
 from popzoo.models.viability.terms.dynamics import (

@@ -11,9 +11,9 @@ from typing import NamedTuple
 import numpy as np
 from scipy.linalg import lapack
 
+from popzoo.core.densities import normal
 from popzoo.inference.graphs.space import Values
 from popzoo.inference.methods.objective import Marginal
-from popzoo.models.densities import normal
 from popzoo.models.viability.record.record import FIRST_SITE_SD, Record
 from popzoo.models.viability.terms import counts
 from popzoo.models.viability.terms.dynamics import (

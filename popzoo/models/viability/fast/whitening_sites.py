@@ -12,9 +12,9 @@ import pytensor.tensor as pt
 from pytensor.tensor import TensorVariable
 from scipy import linalg
 
+from popzoo.core.densities import normal
 from popzoo.inference.graphs.building import new_model, shared
 from popzoo.inference.priors import Prior
-from popzoo.models.densities import normal
 from popzoo.models.viability import model as plain
 from popzoo.models.viability.model import Variables
 from popzoo.models.viability.record.record import FIRST_SITE_SD, Record

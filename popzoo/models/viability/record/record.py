@@ -10,10 +10,10 @@ from functools import cached_property
 import numpy as np
 import pandas as pd
 
+from popzoo.core.densities import Array
 from popzoo.data import DataError
 from popzoo.inference.errors import ModelError, check_choice
 from popzoo.inference.priors import Prior
-from popzoo.models.densities import Array
 from popzoo.models.viability.record.covariates import Covariates, read_covariates
 from popzoo.models.viability.record.options import Options, check_factor, check_options, form_of
 from popzoo.models.viability.record.reading import read_series

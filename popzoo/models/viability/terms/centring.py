@@ -11,8 +11,8 @@ import pytensor.tensor as pt
 from pytensor.tensor import TensorVariable
 from scipy import linalg
 
+from popzoo.core.densities import Array
 from popzoo.inference.graphs.building import Change, shared
-from popzoo.models.densities import Array
 
 # From a path and the distribution's parameters, each step's mean and the process's spread.
 type Steps = Callable[..., tuple[Array, Array]]

@@ -10,8 +10,8 @@ from types import ModuleType
 import numpy as np
 from scipy import special
 
-from popzoo.models import densities
-from popzoo.models.densities import Array
+from popzoo.core import densities
+from popzoo.core.densities import Array
 from popzoo.models.viability.terms.dynamics import CONTINUOUS, Form
 
 OBSERVATIONS = ("negbin", "poisson", "rounded", *CONTINUOUS)

@@ -14,7 +14,7 @@ from typing import TYPE_CHECKING, NamedTuple
 import numpy as np
 from scipy import special
 
-from popzoo.models.densities import Array, normal
+from popzoo.core.densities import Array, normal
 from popzoo.models.viability.terms import shocks
 
 if TYPE_CHECKING:

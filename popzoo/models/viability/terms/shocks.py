@@ -10,7 +10,7 @@ from types import ModuleType
 import numpy as np
 from scipy import special
 
-from popzoo.models.densities import Array
+from popzoo.core.densities import Array
 
 KNEE, ROUNDING = 1.75, 0.5  # where the tails begin, and over what width
 _GRID = np.linspace(0, 30, 3001)

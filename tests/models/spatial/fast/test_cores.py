@@ -7,9 +7,10 @@ import pytest
 import xarray as xr
 
 import popzoo as pz
+from popzoo.core.engine import cholesky
 from popzoo.inference import parallel
 from popzoo.inference.methods import chains, nuts
-from popzoo.models.spatial.fast import cholesky, marginal
+from popzoo.models.spatial.fast import marginal
 from popzoo.studies.analysis import fit_on_one_core
 
 

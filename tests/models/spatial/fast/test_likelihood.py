@@ -5,12 +5,12 @@ from scipy import stats
 from scipy.spatial import Delaunay
 
 import popzoo as pz
+from popzoo.core.engine.cholesky import Cholesky
+from popzoo.core.space.layout import elements_of
 from popzoo.inference.graphs.functions import batched_with_gradient, compile_graph
 from popzoo.inference.graphs.space import Space, over_draws
 from popzoo.inference.running import objective_of
-from popzoo.models.spatial.fast.cholesky import Cholesky
 from popzoo.models.spatial.fast.derivatives import jet
-from popzoo.models.spatial.terms.layout import elements_of
 from popzoo.models.spatial.terms.observation import Observations
 from tests.models.spatial.conftest import PUBLISHED
 

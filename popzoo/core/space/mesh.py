@@ -10,11 +10,11 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
+from popzoo.core.space import meshing, outline
+from popzoo.core.space.extent import check_lengths, longest_side, read_places
+from popzoo.core.space.projection import as_crs
+from popzoo.core.space.triangles import Triangles
 from popzoo.inference.errors import ModelError, check_whole
-from popzoo.models.spatial.terms import meshing, outline
-from popzoo.models.spatial.terms.extent import check_lengths, longest_side, read_places
-from popzoo.models.spatial.terms.projection import as_crs
-from popzoo.models.spatial.terms.triangles import Triangles
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

@@ -6,11 +6,11 @@ from os import PathLike
 import numpy as np
 import pandas as pd
 
+from popzoo.core.space.projection import Projection
 from popzoo.data import as_table
 from popzoo.data.columns import find_column, numbers
 from popzoo.data.errors import DataError
 from popzoo.inference.errors import ModelError
-from popzoo.models.spatial.terms.projection import Projection
 
 MAX_AXIS = 100_000
 

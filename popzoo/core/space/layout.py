@@ -5,12 +5,12 @@ from functools import lru_cache
 
 from numpy.typing import ArrayLike
 
+from popzoo.core.space.elements import Elements, SingleNode
+from popzoo.core.space.grid import Grid
+from popzoo.core.space.mesh import Mesh
+from popzoo.core.space.rectangles import Rectangles
+from popzoo.core.space.triangles import Triangles
 from popzoo.inference.errors import ModelError
-from popzoo.models.spatial.terms.elements import Elements, SingleNode
-from popzoo.models.spatial.terms.grid import Grid
-from popzoo.models.spatial.terms.mesh import Mesh
-from popzoo.models.spatial.terms.rectangles import Rectangles
-from popzoo.models.spatial.terms.triangles import Triangles
 
 type Layout = Grid | Mesh
 

@@ -9,7 +9,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.spatial import Delaunay
 
-from popzoo.models.spatial.terms.outline import Outline
+from popzoo.core.space.outline import Outline
 
 _CORNERS = np.array([0, 1, 1j, 1 + 1j])
 _AROUND = np.add.outer([-1, 0, 1], [-1j, 0, 1j]).ravel()

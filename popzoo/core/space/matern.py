@@ -6,8 +6,8 @@ from functools import cached_property
 import numpy as np
 from scipy import sparse
 
-from popzoo.models.spatial.terms.arrays import Scalar, Tensor
-from popzoo.models.spatial.terms.elements import Elements
+from popzoo.core.arrays import Scalar, Tensor
+from popzoo.core.space.elements import Elements
 
 
 class Matern:

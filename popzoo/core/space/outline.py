@@ -8,10 +8,10 @@ from os import PathLike
 import numpy as np
 import pandas as pd
 
+from popzoo.core.space.projection import Projection, reference_system, source_system
 from popzoo.data.errors import DataError
 from popzoo.data.gis import shapes
 from popzoo.inference.errors import ModelError
-from popzoo.models.spatial.terms.projection import Projection, reference_system, source_system
 
 REGIONS = (
     'region must be "area" (near the data), "sites", a box (x_min, x_max, y_min, y_max), a '

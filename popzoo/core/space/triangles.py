@@ -8,9 +8,9 @@ from scipy import linalg, sparse
 from scipy.sparse.csgraph import connected_components
 from scipy.spatial import KDTree
 
+from popzoo.core.space.dissection import Cut, Links
+from popzoo.core.space.elements import Elements
 from popzoo.inference.parallel import one_blas_thread
-from popzoo.models.spatial.terms.dissection import Cut, Links
-from popzoo.models.spatial.terms.elements import Elements
 
 ROUNDING = 1e-9  # of a barycentric weight
 _TURNS = np.arange(24) * np.pi / 12

@@ -8,10 +8,10 @@ from collections.abc import Callable, Iterator
 
 import numpy as np
 
+from popzoo.core.engine import dense
+from popzoo.core.space.dissection import Front
+from popzoo.core.space.elements import Elements
 from popzoo.inference.parallel import side_by_side
-from popzoo.models.spatial.fast import dense
-from popzoo.models.spatial.terms.dissection import Front
-from popzoo.models.spatial.terms.elements import Elements
 
 type Piece = tuple[slice, slice]
 

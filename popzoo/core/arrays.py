@@ -1,4 +1,4 @@
-"""Names for the arrays that the family passes around. Importing them does not load PyTensor."""
+"""Names for the arrays that models pass around. Importing them does not load PyTensor."""
 
 from __future__ import annotations
 

@@ -4,8 +4,8 @@ import pytest
 import shapely
 
 import popzoo as pz
-from popzoo.models.spatial.terms import outline
-from popzoo.models.spatial.terms.projection import Projection
+from popzoo.core.space import outline
+from popzoo.core.space.projection import Projection
 
 SHAPES = {
     "ring": shapely.Point(0, 0).buffer(10).difference(shapely.box(-3, -3, 6, 2)),

@@ -9,8 +9,8 @@ import pandas as pd
 from numpy.typing import ArrayLike
 from scipy.optimize import brentq
 
+from popzoo.core.space.extent import check_lengths, longest_side, read_places
 from popzoo.inference.errors import ModelError
-from popzoo.models.spatial.terms.extent import check_lengths, longest_side, read_places
 
 
 class Grid:

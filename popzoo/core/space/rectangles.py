@@ -5,8 +5,8 @@ from functools import cached_property
 import numpy as np
 from scipy import linalg, sparse
 
-from popzoo.models.spatial.terms.dissection import Cut, Links
-from popzoo.models.spatial.terms.elements import Elements
+from popzoo.core.space.dissection import Cut, Links
+from popzoo.core.space.elements import Elements
 
 # Each node's links to later nodes. An observation joins the first five; the Matérn precision all.
 _LINKS = ((0, 0), (0, 1), (1, 0), (1, 1), (1, -1), (0, 2), (2, 0))

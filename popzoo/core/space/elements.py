@@ -6,7 +6,7 @@ from functools import cached_property
 import numpy as np
 from scipy import sparse
 
-from popzoo.models.spatial.terms.dissection import Cut, Dissection, Links, dissect
+from popzoo.core.space.dissection import Cut, Dissection, Links, dissect
 
 
 class Elements(ABC):

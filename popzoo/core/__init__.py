@@ -1,0 +1,1 @@
+"""The modelling that the families share."""

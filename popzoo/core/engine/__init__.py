@@ -1,0 +1,1 @@
+"""Sparse linear algebra for Laplace's method."""

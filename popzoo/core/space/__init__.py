@@ -1,0 +1,1 @@
+"""Grids and meshes, the Matérn precision on them, and projections."""
