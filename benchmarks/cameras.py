@@ -14,7 +14,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
-RECORDS, SITES, SPECIES, REPEATS = 1_000_000, 1_000, 30, 3
+RECORDS, SITES, SPECIES, REPEATS = 1_000_000, 1_000, 30, 9
 FORMATS = {"CSV, ISO times": "%Y-%m-%d %H:%M:%S", "CSV, day first": "%d/%m/%Y %H:%M:%S"}
 
 

@@ -127,6 +127,15 @@ def test_a_scenario_is_read_by_its_seasons(seasons):
             draws(wrong)
 
 
+@pytest.mark.parametrize("label", [lambda y: f"{y}/{y - 1999:02}", lambda y: pd.Timestamp(y, 6, 1)])
+def test_a_scenario_may_spell_its_seasons_as_the_data_do(seasons, label):
+    table = seasons.spec.data
+    fit = fitted(seasons.spec.replace(table.assign(season=table["season"].map(label))))
+    plans = {label(2006): 9, label(2004): 0, label(2005): 1}, [0, 1, 9]
+    by_label, in_order = (fit.forecast(seasons=3, frost=plan).draws for plan in plans)
+    assert by_label.equals(in_order)
+
+
 def test_a_season_as_text(seasons):
     right = seasons.predict("occupancy", {"season": [2001]})
     pd.testing.assert_frame_equal(seasons.predict("occupancy", {"season": ["2001"]}), right)

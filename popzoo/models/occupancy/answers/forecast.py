@@ -11,7 +11,6 @@ import xarray as xr
 from numpy.typing import ArrayLike
 
 from popzoo.data import DataError
-from popzoo.data.matching import positions
 from popzoo.inference.errors import ModelError, check_choice
 from popzoo.inference.forecast import Forecast
 from popzoo.models.occupancy.answers import horizon
@@ -142,17 +141,16 @@ def _by_step(record: Record, name: str, value: Any, steps: int) -> dict[int, obj
         value = value.to_series()
     elif isinstance(value, Mapping):
         value = pd.Series(list(value.values()), list(value))
-    starts = horizon.starts(record, steps)
     # A Series that only counts its rows from 0 has no labels.
     if not isinstance(value, pd.Series) or value.index.equals(pd.RangeIndex(len(value))):
         if np.shape(value) not in ((), (steps,)):
             raise ModelError(f"{name}= takes one value, or one for each of {steps} seasons.")
         return dict(enumerate(np.broadcast_to(value, steps)))
-    found = positions(value.index, starts)
-    found[positions(value.index, record.survey.layout.seasons[-1:]) == 0] = 0
-    given = pd.Series(value.to_numpy(), found)[found >= 0]
+    found = horizon.step_from(record, value.index, steps)
+    given = pd.Series(value.to_numpy(), found)[(found >= 0) & (found < steps)]
     # The first step starts from the last season, whose value the data have.
     if given.index.has_duplicates or given.empty or set(range(1, steps)) - set(given.index):
+        starts = horizon.starts(record, steps)
         raise ModelError(
             f"{name}= is labelled {', '.join(map(str, value.index[:8]))}, and needs each of "
             f"{starts[0]} to {starts[-1]} once: a season's covariates act on the step to the next. "

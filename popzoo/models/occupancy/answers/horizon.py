@@ -3,8 +3,10 @@
 from __future__ import annotations
 
 import numpy as np
+import pandas as pd
 
-from popzoo.data.calendar import Calendar, whole_years
+from popzoo.data.calendar import Calendar, read_times, whole_years
+from popzoo.data.matching import positions
 from popzoo.inference.errors import ModelError, check_whole
 from popzoo.inference.forecast import Forecast
 from popzoo.inference.results.fit import MAX_FORECAST_YEARS, horizon
@@ -57,6 +59,18 @@ def starts(record: Record, count: int) -> np.ndarray:
     if calendar and calendar.step:
         return _years(calendar, count)[len(years) - 1 : -1]
     return years[-1] + (years[1] - years[0]) * np.arange(count)
+
+
+def step_from(record: Record, seasons: pd.Index, count: int) -> np.ndarray:
+    """Return the step that starts from each season, labelled as the forecast or the data are."""
+    calendar, own = record.survey.layout.time.calendar, record.survey.layout.seasons
+    found = positions(seasons, starts(record, count))
+    if (found < 0).all() and calendar and calendar.step:
+        times = read_times([*own, *seasons])  # together, since one label may not tell its form
+        if times and times.kind == calendar.times.kind:
+            ahead = (times.time[len(own) :] - times.time[len(own) - 1]) / calendar.step
+            return np.where(np.abs(ahead - ahead.round()) < 0.25, ahead.round(), -1).astype(int)
+    return np.where(positions(seasons, own[-1:]) == 0, 0, found)
 
 
 def _until(record: Record, calendar: Calendar | None, until: int) -> int:
