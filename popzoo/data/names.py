@@ -16,6 +16,7 @@ _SPACE = re.compile(r"(?<!\d) | (?!\d)")
 _SPELLING = re.compile(r"(?<=[^\W\d_])[-_](?=\w)|(?<=\w)[-_](?=[^\W\d_])|(?<=\d)\.0$")
 _PADDING = re.compile(r"(?<![\d.,])0+(?=\d)")
 _ACCENT = re.compile("[\u0300-\u036f]")
+_TYPESET = str.maketrans("\u2018\u2019\u2010\u2013", "''--")  # as a word processor changes them
 
 
 def tidy(name: Any) -> str:
@@ -39,7 +40,7 @@ def near_twins(names: Iterable[object]) -> list[list[str]]:
     groups: dict[str, list[str]] = {}
     for name in names:
         if isinstance(name, str):
-            key = name.lower() if name.isascii() else column_key(name)
+            key = name.lower() if name.isascii() else column_key(name).translate(_TYPESET)
             if not key.isalnum():
                 # A space between digits stays, since plot 1 11 is not plot 11 1.
                 key = _SPELLING.sub("", _SPACE.sub("", " ".join(key.split())))

@@ -360,3 +360,9 @@ def test_a_table_behaves_like_any_other(file):
 )
 def test_a_first_site_without_visits_is_neither_a_header_nor_units(file, content, sites):
     assert pz.read(file(content))["site"].tolist() == sites
+
+
+def test_a_typeset_apostrophe_makes_no_second_site(file):
+    path = file("site,y\nLac d'Or,1\nLac d\u2019Or,0\nLac d'Or,1\nBog,0\nBog,1\nBog,0\n")
+    table = pz.read(path).assign(visit=[1, 2, 3] * 2)
+    assert pz.Occupancy(table).data["site"].nunique() == 2
