@@ -173,6 +173,7 @@ def _is_species(flora: pd.DataFrame, species: str | int) -> np.ndarray:
 def _days(table: pd.DataFrame) -> np.ndarray:
     column = find_column(table, "DATEECO")
     cells = table[column]
+    cells = cells.astype("str") if cells.dtype.kind in "iuf" else cells
     dates = pd.to_datetime(cells, format="ISO8601", errors="coerce")
     dates = dates.fillna(pd.to_datetime(cells, format="%d/%m/%Y", errors="coerce"))
     refuse(table, column, (dates.isna() & cells.notna()).to_numpy(), "Write a date as 2015-06-30.")

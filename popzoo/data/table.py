@@ -124,7 +124,8 @@ class _Builder:
             and len(column.readings.marks) == 1
             and not is_identifier(column.name)
         }
-        if any(v.dtype.kind == "f" and (v > np.floor(v)).any() for v in self.plain.values()):
+        floats = [values for values in self.plain.values() if values.dtype.kind == "f"]
+        if any((part > np.floor(part)).any() for v in floats for part in (v[:200], v)):
             marks.add(".")
         return marks.pop() if len(marks) == 1 else None
 

@@ -28,7 +28,8 @@ def to_utf8(content: bytes, name: str, encoding: str | None = None) -> bytes:
             f'encoding={encoding!r} is not known. Usual ones are "utf-8", "utf-16" and "cp1252".'
         ) from None
     if b"\0" in content:
-        raise DataError(f"{name} is not text. Save the table as CSV or xlsx, or give encoding=.")
+        line = content.count(b"\n", 0, content.index(0)) + 1
+        raise DataError(f"{name}, line {line} is not text. Save the table as CSV or xlsx.")
     if b"\r" in content:
         content = content.replace(b"\r\r\n", b"\n").replace(b"\r\n", b"\n").replace(b"\r", b"\n")
     return content.removesuffix(b"\x1a")  # DOS programs end a file with Ctrl-Z.

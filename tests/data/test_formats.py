@@ -16,6 +16,7 @@ import xlwt
 import popzoo as pz
 from popzoo.data import limits
 from popzoo.data.columns import find_column, place
+from popzoo.data.inputs import refuse_input
 from tests.data.files import ods, rows_of, write_table, xls, zipped
 
 pytestmark = pytest.mark.filterwarnings("error")
@@ -306,3 +307,12 @@ def test_stray_spaces_in_what_r_wrote(end, tmp_path):
     path = tmp_path / "counts.txt"
     path.write_text(end.join(['"year" "note"', '"1" 1970 "a b"', '"2" 1971 "c"', ""]))
     assert pz.read(path).to_dict("list") == {"year": [1970, 1971], "note": ["a b", "c"]}
+
+
+def test_no_output_replaces_an_archive_whose_member_was_read(tmp_path):
+    with zipfile.ZipFile(path := tmp_path / "export.dat", "w") as archive:
+        archive.writestr("a.csv", "year,n\n2001,2\n")
+    refuse_input(path, "table")
+    pz.read(path / "a.csv")
+    with pytest.raises(pz.DataError, match="export.dat holds data"):
+        refuse_input(path, "table")

@@ -114,3 +114,9 @@ def test_the_published_tables_as_files_a_folder_or_an_archive(tmp_path):
     table = read_inventory(tmp_path, species=11)
     assert table["year"].tolist() == [2010, 2011, 2015]
     assert "1 flora surveys have no DATEECO" in notes(table)[0]
+
+
+@pytest.mark.filterwarnings("error")
+def test_a_spreadsheets_serial_number_is_no_date(files):
+    with pytest.raises(pz.DataError, match="DATEECO is '?39600"):
+        read_inventory(pz.read(files[0]).assign(DATEECO=39600), files[1], species=11)

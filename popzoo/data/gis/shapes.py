@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import json
 import os
+import re
 import zipfile
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
@@ -31,6 +32,7 @@ if TYPE_CHECKING:
 POINTS, LINES, POLYGONS = 0, 1, 2
 _SUFFIXES = {".geojson", ".json", ".gpkg", ".shp", ".shx", ".dbf", ".prj", ".kml", ".kmz", ".gdb"}
 _SHAPEFILE, _GEOPACKAGE = b"\0\0\x27\x0a", b"SQLite format 3"
+_GEOMETRY = re.compile(rb'"geometry"\s*:\s*\{(?![^{}]*"coordinates"\s*:\s*\[\s*\])')  # not empty
 _PIECES = 200  # along a part's longer side, so that its edges can bend in another system
 
 
@@ -201,11 +203,19 @@ def _from_file(path: Path, layer: str | None) -> Shapes:
         if isinstance(source, str):
             layer = _layer(path, [n for n, kind in pyogrio.list_layers(source) if kind], layer)
         about, _, packed, fields = pyogrio.raw.read(source, layer=layer, force_2d=True)
-        geometries = shapely.from_wkb(packed, on_invalid="fix")
+        with np.errstate(invalid="ignore"):  # A NaN is refused later.
+            geometries = shapely.from_wkb(packed, on_invalid="fix")
     except (RuntimeError, UnicodeError, shapely.errors.ShapelyError) as error:
         beside = " A shapefile needs its .shx beside it." * (path.suffix.lower() == ".shp")
         reason = "it is not valid GeoJSON" if isinstance(source, bytes) else str(error)[:200]
         raise DataError(f"{path.name} cannot be read: {reason.rstrip('.')}.{beside}") from None
+    # GDAL passes over a feature that it cannot read, and the region would lose a part.
+    found = shapely.is_geometry(geometries).sum()
+    if isinstance(source, bytes) and found < len(_GEOMETRY.findall(source)):
+        raise DataError(
+            f"{path.name} has a feature that is not valid GeoJSON. Check its types, such as "
+            '"Feature" and "Polygon", and that its coordinates are numbers.'
+        )
     attributes = pd.DataFrame(dict(zip(about["fields"], fields, strict=True)), range(len(packed)))
     # A GeoPackage has names for the lack of a system.
     known = about["crs"] and '["undefined' not in about["crs"][:30].lower()

@@ -163,3 +163,18 @@ def test_no_output_replaces_any_part_of_a_shapefile():
     for part in Path().glob("parks.*"):
         with pytest.raises(pz.DataError, match=part.name):
             refuse_input(part, "table")
+
+
+@pytest.mark.filterwarnings("ignore::RuntimeWarning")  # GDAL's own
+def test_a_feature_that_cannot_be_read_is_not_left_out():
+    def written(**changes):
+        whole = json.loads(PARKS.to_json())
+        whole["features"][1] |= changes
+        Path("parks.geojson").write_text(json.dumps(whole))
+        return "parks.geojson"
+
+    for changes in [{"type": "Feature."}, {"geometry": {"type": "Polygon", "coordinates": "1 2"}}]:
+        with pytest.raises(pz.DataError, match="a feature that is not valid"):
+            area(written(**changes))
+    for nothing in [None, {"type": "Polygon", "coordinates": []}]:
+        assert area(written(geometry=nothing)) == pytest.approx(0.88)
