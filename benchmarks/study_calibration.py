@@ -32,7 +32,7 @@ def occupancy():
 
 def usher():
     counts = {"stay": [160, 80, 45], "up": [20, 10, 0], "die": [20, 10, 5], "recruits": [30, 0, 0]}
-    return pz.Usher(pd.DataFrame({"plot": "A", "class": [10, 20, 30]} | counts))
+    return pz.Usher(pd.DataFrame({"plot": "A", "class": [10, 20, 30]} | counts), variation=None)
 
 
 def spatial():

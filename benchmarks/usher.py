@@ -10,7 +10,8 @@ import numpy as np
 import pandas as pd
 
 import popzoo as pz
-from popzoo.models.usher.answers.projection import project
+from popzoo.models.usher.answers.forecast import starting_stand
+from popzoo.models.usher.answers.futures import Future, carry
 from popzoo.models.usher.terms import algebra
 
 BOUNDS = range(10, 65, 5)
@@ -101,7 +102,8 @@ def projection():
                 after[0] += rng.poisson(fecundity[0] * stand.sum())
                 stand = path[step] = after
 
-    np.testing.assert_allclose(project(rates, setting, start, 1, 100).trees[:, 1:], loop_expected())
+    future = Future.of(rates, setting, starting_stand(setting, start, None, None), 100, rng)
+    np.testing.assert_allclose(carry(future, None, whole=False).stock[:, 1:, 0], loop_expected())
     print(
         f"| {len(rates):,} draws, 100 steps, 11 classes | popzoo, s | Loop over draws, s | Ratio "
         "|\n|---|---|---|---|"
@@ -111,7 +113,7 @@ def projection():
         ("With chance", rng, loop_by_chance),
     ):
         ours, theirs = seconds(
-            lambda chance=chance: project(rates, setting, start, 1, 100, None, chance), loop, runs=3
+            lambda chance=chance: carry(future, None, whole=True, rng=chance), loop, runs=3
         )
         print(f"| {name} | {ours:.3f} | {theirs:.2f} | {theirs / ours:.0f} |")
 

@@ -4,5 +4,11 @@ from popzoo.inference.results.storage import Saved
 
 
 def upgrade(saved: Saved) -> None:
-    """Give each keyword the value that its default had."""
-    saved.specification["options"].setdefault("variation", None)
+    """Give each keyword the value that its default had.
+
+    Their tables have no sums of diameters, so their forecasts stay the matrix's.
+    """
+    options = saved.specification["options"]
+    options |= {"variation": options.get("variation"), "dispersal": 0}
+    if options["variation"]:  # over unequal periods, recruits added up at the fitted rates
+        saved.table.attrs["compounded"] = True

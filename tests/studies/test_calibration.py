@@ -68,7 +68,7 @@ def test_priors_that_adapt_to_the_data_are_held_still():
 
 def test_a_family_is_calibrated_through_its_simulator():
     counts = {"stay": [160, 90], "up": [20, 0], "die": [20, 10], "recruits": [30, 0]}
-    spec = pz.Usher(pd.DataFrame({"plot": "A", "class": [10, 20]} | counts))
+    spec = pz.Usher(pd.DataFrame({"plot": "A", "class": [10, 20]} | counts), variation=None)
     rows = pz.calibrate(spec, 2, seed=1, workers=0).estimates
     assert {"stay[10]", "growth_rate"} <= set(rows["parameter"])
     assert (abs(rows["estimate"] - rows["truth"]) < 5 * rows["sd"]).all()

@@ -55,8 +55,11 @@ _USHER = (
     choice("fecundity", "common* by_class", "how fecundity varies with size"),
     choice("competition", "trees* basal_area", "the competition index"),
     Option("dependent", "RATE", "which of stay, up and fecundity follow density", v.names, True),
-    choice("variation", "plot interval both", "random effects on the rates, if any"),
-    number("step", "the step in years (default: the census interval)", "YEARS"),
+    Option(
+        "variation", "NAME", "random effects: auto (default), none, plot, interval, both", v.formula
+    ),
+    number("dispersal", "the share of recruits from other plots (default: estimated)", "P"),
+    number("step", "the step in years (default: the usual census interval)", "YEARS"),
     Option(
         "area",
         "AREA",
@@ -133,6 +136,7 @@ _SCENARIO = (
     Option("start", "N", "the trees in each class (default: the last census)", v.numbers, True),
     Option("plot", "PLOT", "start from these plots only", v.scalars, True),
     number("area", "the stand's area", "HECTARES"),
+    Option("growth", "NAME", "measured (default, given diameters) or matrix"),
     Option("per", "NAME", "plot (default), stand, ha or acre"),
     *TOTALS,
 )

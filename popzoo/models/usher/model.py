@@ -112,7 +112,7 @@ def mean_recruits(record: Record, vital: Vital) -> TensorVariable:
     """Return each period's expected recruits, before any effect of its plot or interval."""
     counts = record.counts
     parents = pm.Data("_parents", counts.parents)
-    steps = None if counts.uneven_steps is None else pm.Data("_steps", counts.steps)
+    steps = None if counts.compounding is None else pm.Data("_steps", counts.compounding)
     return likelihood.expected_recruits(*vital, parents, steps, pt)
 
 

@@ -18,8 +18,9 @@ TERMS = {
     "anchor": ["first", "middle", "last"],
     "process": list(PROCESSES),
 }
-# Plots can differ severalfold. Intervals are few, so their prior decides how wild forecasts get.
-_SPREADS = {"plot": 1.0, "interval": 0.5}
+# Plots can differ severalfold. Intervals are few, so their prior decides how wild forecasts get;
+# growth is steadier than deaths and recruits.
+_SPREADS = {"plot": np.array(1.0), "interval": np.array([0.35, 0.2, 0.4])}
 
 
 class Free(NamedTuple):
@@ -75,7 +76,7 @@ def free_parameters(record: Record) -> dict[str, Free]:
                 free[f"{rate}_effect"] = Free(_normal(sigma), REAL, (), 0.0)
     else:
         free = _by_class(form, mortality, upgrowth)
-    fecundity = (counts.recruits.sum() + 0.5) / (counts.parents.sum(axis=1) @ counts.steps)
+    fecundity = (counts.recruits.sum() + 0.5) / (counts.parents.sum(axis=1) @ counts.recruit_steps)
     dims, shape = (CLASSES, len(stay)) if form.fecundity_by_class else ((), ())
     free["fecundity"] = Free(Prior("Exponential", lam=1), POSITIVE, dims, np.full(shape, fecundity))
     if "fecundity" in form.dependent:

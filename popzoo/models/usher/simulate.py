@@ -8,6 +8,7 @@ import xarray as xr
 
 from popzoo.data.columns import find_column, match_column
 from popzoo.models.usher.record.counts import FATES, at_end
+from popzoo.models.usher.record.increments import SUMS
 from popzoo.models.usher.record.labels import coordinates, levels, long_run
 from popzoo.models.usher.record.record import Record, predict
 from popzoo.models.usher.terms import likelihood
@@ -50,7 +51,7 @@ def simulate(
         column = np.zeros(len(table), np.int64)
         column[rows] = values
         table[find_column(table, name)] = column
-    for name in ("basal_area_gain", "basal_area_end"):  # simulated trees have no diameters
+    for name in SUMS:  # simulated trees have no diameters
         if (measured := match_column(table, name)) is not None:
             table[measured] = np.nan
     table.attrs = {}

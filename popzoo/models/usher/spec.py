@@ -2,9 +2,12 @@
 
 from __future__ import annotations
 
-from collections.abc import Hashable, Mapping, Sequence
+from collections.abc import Hashable, Iterable, Mapping, Sequence
+from dataclasses import replace
+from functools import cached_property, partial
+from numbers import Real
 from os import PathLike
-from typing import TYPE_CHECKING, Literal, Self, Unpack, cast, overload
+from typing import TYPE_CHECKING, Any, Literal, Self, Unpack, cast, overload
 
 import numpy as np
 import pandas as pd
@@ -12,20 +15,21 @@ import pandas as pd
 from popzoo.data import DataError, as_table
 from popzoo.data.columns import match_column
 from popzoo.data.oddities import Accept
-from popzoo.inference.errors import ModelError, check_choice, muted
-from popzoo.inference.params import Params
+from popzoo.inference.errors import ModelError, check_choice
+from popzoo.inference.params import Params, group_rows
 from popzoo.inference.priors import Prior
 from popzoo.inference.protocol import FastPath, Keep, Specification, reads_table
 from popzoo.inference.seeds import generator
 from popzoo.inference.traits import Traits
 from popzoo.models.usher.priors import choose_priors, free_parameters
 from popzoo.models.usher.record.counts import COLUMNS, as_counts, read_counts
+from popzoo.models.usher.record.dispersal import choose_dispersal
 from popzoo.models.usher.record.params import read_rates
-from popzoo.models.usher.record.record import make_record, read_form
+from popzoo.models.usher.record.record import make_record, read_form, with_fixed_lengths
 from popzoo.models.usher.record.tidying import tidy
-from popzoo.models.usher.terms.rates import COMPETITIONS, RATES, Rates, indexed_by_class
+from popzoo.models.usher.terms.rates import COMPETITIONS, RATES, Rates, Setting, indexed_by_class
 from popzoo.models.usher.terms.sizes import check_positive
-from popzoo.models.usher.terms.variation import VARIATIONS
+from popzoo.models.usher.terms.variation import PROCESSES, VARIATIONS
 
 if TYPE_CHECKING:
     import pymc as pm
@@ -61,11 +65,16 @@ class Usher(Specification):
         The competition index, on a plot of `area`. Basal area is in square metres.
     dependent : sequence of {"stay", "up", "fecundity"}, optional
         The rates that depend on density. By default all three.
-    variation : {None, "plot", "interval", "both"}, default None
+    variation : {"auto", None, "plot", "interval", "both"}, default "auto"
         Random effects on mortality, growth and recruitment, by plot, by census interval or both.
-        Forecasts then keep each plot's own effects, and draw good and bad intervals.
+        Forecasts then keep each plot's own effects, and draw good and bad intervals. By default
+        intervals vary, and so do plots if there are several; under ``mle`` neither does.
+    dispersal : float, optional
+        The share of a plot's recruits that follow the whole stand's trees, and not its own. By
+        default it is estimated where bare plots have recruits, or where the recruits clearly
+        call for it and `variation` and the fecundity are left as they are. Otherwise it is 0.
     step : float, optional
-        The step in years. By default the census interval; needed where intervals differ.
+        The step in years. By default the census interval, or the median of several.
     area : float, optional
         The area in hectares of the plot that densities and forecasts refer to. By default the
         plots' own if they are equal, or else 1.
@@ -90,7 +99,8 @@ class Usher(Specification):
         fecundity: str = "common",
         competition: str = "trees",
         dependent: Sequence[str] | None = None,
-        variation: str | None = None,
+        variation: str | None = "auto",
+        dispersal: float | None = None,
         step: float | None = None,
         area: float | None = None,
         unit: str | None = None,
@@ -106,12 +116,32 @@ class Usher(Specification):
             "plot",
         ]:
             variation = "both"
-        check_choice("variation", variation, VARIATIONS)
+        check_choice("variation", variation, ["auto", *VARIATIONS])
+        if dispersal is not None and not (isinstance(dispersal, Real) and 0 <= dispersal <= 1):
+            raise ModelError(
+                f"dispersal is a share of the recruits, from 0 to 1; got {dispersal!r}."
+            )
         step = None if step is None else check_positive("step", step)
         area = None if area is None else check_positive("area", area)
         table = tidy(as_counts(as_table(data)))
-        counts = read_counts(table, competition=competition, step=step, area=area, unit=unit)
-        self._record = record = make_record(form, counts, recruits, variation)
+        # Fecundities by class or by density already let recruits depart from proportion.
+        is_open = (
+            variation == "auto" and fecundity == "common" and "fecundity" not in form.dependent
+        )
+        share = partial(choose_dispersal, needed_only=not is_open)
+        counts = read_counts(
+            table,
+            competition=competition,
+            step=step,
+            area=area,
+            unit=unit,
+            dispersal=share if dispersal is None else float(dispersal),
+        )
+        usual = "both" if counts.levels["plot"].seen > 1 else "interval"
+        self._variation = usual if variation == "auto" else variation
+        if self._variation and not table.attrs.get("compounded"):  # the mark of an earlier fit
+            counts = with_fixed_lengths(counts)
+        self._record = record = make_record(form, counts, recruits, self._variation)
         super().__init__(
             table,
             density=density,
@@ -121,6 +151,7 @@ class Usher(Specification):
             competition=competition,
             dependent=None if dependent is None else list(form.dependent),
             variation=variation,
+            dispersal=dispersal,
             step=step,
             area=area,
             unit=unit,
@@ -171,7 +202,8 @@ class Usher(Specification):
             ``nu0`` to ``nu2`` give polynomial rates. One number serves for every class.
             ``fit.summary()["estimate"]`` will do. Of a posterior's means, ``stay``, ``up`` and
             ``fecundity`` set the curves' heights, in place of ``mu``, ``nu`` and ``alpha``.
-            With `variation`, also ``plot_sd`` or ``interval_sd``, from which new effects are drawn.
+            New effects are drawn from ``plot_sd`` and ``interval_sd``. Without either, a default
+            specification simulates the textbook model.
         seed : int, optional
             Fixes the simulation.
         truth : bool, default False
@@ -189,17 +221,19 @@ class Usher(Specification):
         from popzoo.models.usher.simulate import simulate, true_values, with_new_effects
 
         rng = generator(seed, "simulate")
-        rates = read_rates(self._record, self._to_simulate(indexed_by_class(params)))
-        rates = with_new_effects(self._record, rates, rng)
-        table = simulate(self._record, self.data, rates, rng)
-        return (table, true_values(self._record, rates)) if truth else table
+        given = self._to_simulate(indexed_by_class(params))
+        record = self._model_of(given)._record
+        rates = with_new_effects(record, read_rates(record, given), rng)
+        table = simulate(record, self.data, rates, rng)
+        return (table, true_values(record, rates)) if truth else table
 
     def log_likelihood(self, params: Params) -> float:
         """Return the log-likelihood of `params`, which are as for `simulate`.
 
         The effects of plots and intervals are integrated out, by Laplace's method.
         """
-        return super().log_likelihood(indexed_by_class(params))
+        given = group_rows(indexed_by_class(params))
+        return Specification.log_likelihood(self._model_of(given), given)
 
     def project(  # type: ignore[override]  # it names the scenario's keywords
         self, draws: xr.Dataset, years: int, rng: np.random.Generator, **scenario: Unpack[Scenario]
@@ -207,11 +241,8 @@ class Usher(Specification):
         """Carry the stand forward. The scenario's keywords are those of `UsherFit.forecast`."""
         from popzoo.models.usher.answers.forecast import forecast_stand
 
-        centre, setting = (
-            self._rates(draws.mean("draw", keepdims=True)),
-            self._record.counts.setting,
-        )
-        return forecast_stand(self._rates(draws), centre, setting, years, rng, **scenario)
+        centre = self._rates(draws.mean("draw", keepdims=True))
+        return forecast_stand(self._rates(draws), centre, self._setting, years, rng, **scenario)
 
     def observed_years(self) -> list[int]:
         """Return the years of the censuses that end an interval."""
@@ -264,20 +295,12 @@ class Usher(Specification):
         return {} if self._lacking(draws) else long_run(self._record, self._rates(draws))
 
     def findings(self, fit: Estimates) -> list[Finding]:
-        """Return doubts about the classes, the step, the densities and plots that differ."""
+        """Return doubts about sparse classes, the step, the densities and plots that differ."""
         from popzoo.models.usher.answers.checks import findings
-        from popzoo.models.usher.answers.resolution import HORIZON
 
         if self._lacking(fit.point):
             return []
-
-        def spread() -> float:
-            with muted():
-                future = self.project(fit.draws, HORIZON, generator(fit.seed, "class widths"))
-            low, middle, high = np.quantile(future.basal_area[:, -1].sum(axis=1), [0.16, 0.5, 0.84])
-            return float((high - low) / 2 / middle) if middle > 0 else np.inf
-
-        return findings(self._record, self._rates(fit.point), fit.method, spread)
+        return findings(self._record, self._rates(fit.point), fit.method)
 
     @property
     def _traits(self) -> Traits:
@@ -288,6 +311,40 @@ class Usher(Specification):
     def _used_columns(self) -> list[Hashable]:
         found = (match_column(self._data, name) for name in COLUMNS)
         return [column for column in found if column is not None]
+
+    def _resolved_options(self) -> dict[str, Any]:
+        setting = self._record.counts.setting
+        return self.options | {"variation": self._variation, "dispersal": setting.dispersal}
+
+    def _textbook(self) -> Self:
+        if self._options["variation"] == "auto":
+            if isinstance(priors := self._options["priors"], Mapping):
+                priors = {name: v for name, v in priors.items() if not name.endswith("_sd")}
+            return self.replace(variation=None, priors=priors)
+        if "interval" in self._record.variation and self._record.counts.levels["interval"].seen < 2:
+            raise ModelError(
+                f"variation={self._variation!r} lets intervals differ, and the table has one "
+                "interval, so the likelihood cannot say by how much. Fit by the default method, "
+                "whose prior does, or leave that variation out."
+            )
+        return self
+
+    def _model_of(self, names: Iterable[str]) -> Self:
+        """Return the textbook model if the parameters are its own, and no other was asked for."""
+        plain = self._options["variation"] == "auto" and not self._departure.is_new
+        return self._textbook() if plain and not {"plot_sd", "interval_sd"} & {*names} else self
+
+    @cached_property
+    def _setting(self) -> Setting:
+        """The setting of forecasts. Growth that a subclass fixes is not taken from diameters."""
+        setting, rng = self._record.counts.setting, np.random.default_rng(0)
+        if setting.diameters is None or self._departure.fixed:
+            return replace(setting, diameters=None)
+        spreads = {}
+        for kind in self._record.variation:
+            draws = self._priors[f"{kind}_sd"]._draw((4000, len(PROCESSES)), rng)[..., 1]
+            spreads[kind] = np.quantile(np.abs(draws), (np.arange(100) + 0.5) / 100)
+        return replace(setting, diameters=replace(setting.diameters, spreads=spreads))
 
     def _fit_class(self) -> type[Fit]:
         from popzoo.models.usher.answers.fit import UsherFit

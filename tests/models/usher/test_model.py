@@ -44,7 +44,7 @@ def by_hand(table, options, p):
 
 @pytest.mark.parametrize("options", FORMS)
 def test_every_form_is_the_published_likelihood(forest, options):
-    spec, rng = pz.Usher(forest, **options), np.random.default_rng(1)
+    spec, rng = pz.Usher(forest, variation=None, **options), np.random.default_rng(1)
     objective = objective_of(spec, priors=False)
     theta = objective.start + rng.normal(0, 0.2, objective.size)
     draws = objective.parameters(theta[None])
@@ -61,7 +61,7 @@ def test_every_form_is_the_published_likelihood(forest, options):
 
 
 def test_loo_passes_over_empty_classes():
-    spec = pz.Usher(small_table(stay=[170, 80, 0], die=[10, 8, 0]))
+    spec = pz.Usher(small_table(stay=[170, 80, 0], die=[10, 8, 0]), variation=None)
     with pytest.warns(pz.FitWarning, match="No tree was followed"):
         idata = pz.fit(spec, "laplace", seed=1).idata.isel(draw=slice(300), missing_dims="ignore")
     ours = idata["log_likelihood"]["fates"].values

@@ -39,12 +39,16 @@ def test_a_fixed_slope_reaches_the_likelihood_and_the_answers(forest):
         def build(self):
             return pm.do(super().build(), {"beta": 0.0})
 
-    options = {"density": "ricker", "dependent": ["fecundity"]}
-    fit, plain = pz.fit(Steady(forest, **options), "map"), pz.fit(pz.Usher(forest), "map")
+    options = {"density": "ricker", "dependent": ["fecundity"], "variation": None}
+    fit = pz.fit(Steady(forest, **options), "map")
+    plain = pz.fit(pz.Usher(forest, variation=None), "map")
     assert float(fit.point["fecundity"][0]) == pytest.approx(
         float(plain.point["fecundity"][0]), rel=1e-4
     )
-    ours, theirs = (f.forecast(50, uncertainty="demographic").draws.mean() for f in (fit, plain))
+    ours, theirs = (
+        f.forecast(50, uncertainty="demographic", growth="matrix").draws.mean()
+        for f in (fit, plain)
+    )
     assert float(ours) == pytest.approx(float(theirs), rel=1e-3)
     with pytest.raises(pz.ModelError, match="fixes beta"):
         fit.density_tests()
@@ -59,7 +63,7 @@ def test_an_outside_estimate_reaches_the_tests(forest):
                 pm.Normal("height", pm.Normal("level", 90, 50), 1, observed=100.0)
             return model
 
-    spec = Informed(forest, density="ricker", dependent=["fecundity"])
+    spec = Informed(forest, density="ricker", dependent=["fecundity"], variation=None)
     fit = pz.fit(spec, "mle")
     ratio = pz.likelihood_ratio(pz.fit(spec.replace(density=None, dependent=None), "mle"), fit)
     np.testing.assert_allclose(fit.density_tests().loc["beta"], ratio, rtol=1e-3)
@@ -92,7 +96,7 @@ def test_a_subclass_gets_the_same_straightened_draws(ricker):
 
 
 def test_models_that_are_not_nested_are_told_apart(forest):
-    full = pz.Usher(forest, density="logit")._traits
+    full = pz.Usher(forest, density="logit", variation=None)._traits
     for options, nested in (
         ({}, True),
         ({"density": "ricker", "dependent": ["fecundity"]}, True),
@@ -100,4 +104,5 @@ def test_models_that_are_not_nested_are_told_apart(forest):
         ({"density": "logit", "competition": "basal_area"}, False),
         ({"variation": "plot"}, False),
     ):
-        assert (pz.Usher(forest, **options)._traits.why_not_nested(full) is None) == nested
+        simple = pz.Usher(forest, **{"variation": None} | options)
+        assert (simple._traits.why_not_nested(full) is None) == nested

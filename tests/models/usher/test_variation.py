@@ -63,22 +63,43 @@ def test_every_path_has_the_same_density(options):
     xr.testing.assert_allclose(general(spec).pointwise(draws), spec.pointwise(draws))
 
 
-def test_the_samplers_variables_keep_the_posterior():
-    spec = pz.Usher(simulated(3, 2, 0.3, 0.3)[0], variation="both", step=5)
-    sampled, plain = running.sampler_of(spec)[0], running.sampler_of(general(spec))[0]
-    ours, theirs = (Space(model, model.free_RVs) for model in (sampled, plain))
-    names = [v.name for v in plain.free_RVs]
+def in_plain_variables(spec, values):
+    """Return the log posterior of build() at the first draw, and the Jacobian to its variables."""
+    plain = running.sampler_of(general(spec))[0]
     links = {"mortality": special.logit, "upgrowth": special.logit}
     links |= dict.fromkeys(["fecundity", "plot_sd", "interval_sd"], np.log)
+    parts = [links.get(v.name, np.asarray)(np.asarray(values[v.name])) for v in plain.free_RVs]
+    y = np.hstack([part.reshape(len(part), -1) for part in parts])
+    density = Space(plain, plain.free_RVs).function([], extra=[plain.logp()])(y[:1])[0]
+    return density.item() + np.linalg.slogdet((y[1:] - y[0]) / 1e-6)[1]
+
+
+def test_the_samplers_variables_keep_the_posterior():
+    spec = pz.Usher(simulated(3, 2, 0.3, 0.3)[0], recruits="binomial", step=5)
+    sampled = running.sampler_of(spec)[0]
+    ours, names = Space(sampled, sampled.free_RVs), [*spec.priors, *spec.latent]
     x = ours.start + np.random.default_rng(1).normal(0, 0.3, ours.size)
-    points = np.vstack([x, x + 1e-6 * np.eye(ours.size)])
-    values = zip(names, ours.function(names)(points), strict=True)
-    y = np.hstack([links.get(n, np.asarray)(v).reshape(len(points), -1) for n, v in values])
-    jacobian = np.linalg.slogdet((y[1:] - y[0]) / 1e-6)[1]
-    here = ours.function([], extra=[sampled.logp()])(x[None])[0]
-    assert here == pytest.approx(
-        theirs.function([], extra=[plain.logp()])(y[:1])[0] + jacobian, abs=1e-4
+    values = ours.function(names)(np.vstack([x, x + 1e-6 * np.eye(ours.size)]))
+    here = ours.function([], extra=[sampled.logp()])(x[None])[0].item()
+    there = in_plain_variables(spec, dict(zip(names, values, strict=True)))
+    assert here == pytest.approx(there, abs=1e-4)
+
+
+@pytest.mark.parametrize("variation", ["both", "interval"])
+def test_the_compiled_posterior_is_the_models(variation):
+    table = simulated(3, 2, 0.3, 0.3)[0].assign(
+        interval=lambda t: 4 + t["plot"], end_year=lambda t: t.year + 5, unmeasured=9
     )
+    priors = {"mortality": pz.Prior("Beta", alpha=[1, 2, 3], beta=9)}
+    spec = pz.Usher(table, variation=variation, dispersal=0.3, priors=priors)
+    target, rng, gaps = running.sampler_of(spec)[0], np.random.default_rng(1), []
+    density, steps = target.compile(), 1e-6 * np.eye(target.start.size)
+    for x in target.start + rng.normal(0, 0.3, (2, target.start.size)):
+        value, gradient = density(x)
+        slopes = [(density(x + step)[0] - density(x - step)[0]) / 2e-6 for step in steps]
+        np.testing.assert_allclose(gradient, slopes, atol=1e-4)
+        gaps.append(value - in_plain_variables(spec, target.expand(np.vstack([x, x + steps]))))
+    assert gaps[0] == pytest.approx(gaps[1], abs=1e-4)  # the kernel leaves out the constants
 
 
 def test_the_marginal_is_the_integral():
@@ -163,7 +184,9 @@ def test_intervals_that_cancel_over_the_classes_draw_a_caution():
 
 
 def test_variation_needs_levels_and_a_spread_left_out_is_zero():
+    with pytest.raises(pz.ModelError, match="has one plot"):
+        pz.Usher(grid(1, 3), variation="both", step=5)
     with pytest.raises(pz.ModelError, match="has one interval"):
-        pz.Usher(grid(3, 1), variation="both")
+        pz.fit(pz.Usher(grid(3, 1), variation="both"), "mle")
     truth = pz.Usher(grid(3, 1), variation="plot").simulate(RATES, truth=True)[1]
     assert not truth["plot_effect"].any()

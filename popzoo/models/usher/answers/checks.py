@@ -1,12 +1,10 @@
 """The Usher model's own doubts about a fit, and the statistics of its predictive checks."""
 
-from collections.abc import Callable
-
 import numpy as np
 from scipy.special import chdtrc, kl_div
 
 from popzoo.inference.findings import Finding
-from popzoo.models.usher.answers.resolution import density_findings, step_findings, width_findings
+from popzoo.models.usher.answers.resolution import density_findings, step_findings
 from popzoo.models.usher.answers.structure import structure_findings
 from popzoo.models.usher.record.counts import Counts
 from popzoo.models.usher.record.record import Record, predict
@@ -15,10 +13,8 @@ from popzoo.models.usher.terms.rates import RATES, Rates
 _ENOUGH = 5
 
 
-def findings(
-    record: Record, rates: Rates, method: str, spread: Callable[[], float]
-) -> list[Finding]:
-    """Return the doubts about a fit whose estimates are `rates`. `spread` is a forecast's sd."""
+def findings(record: Record, rates: Rates, method: str) -> list[Finding]:
+    """Return the doubts about a fit whose estimates are `rates`."""
     form, counts = record.form, record.counts
     found = _misfit(counts, rates) if form.polynomial else _sparse_classes(counts, method == "mle")
     _, up, die = counts.fates.sum(axis=0).T
@@ -38,9 +34,8 @@ def findings(
             Finding(
                 "recruits_without_parents",
                 f"{counts.orphans:,.0f} recruits appeared on plots that began the interval with "
-                "no tree. The model recruits in proportion to the trees present, so they are "
-                "left out.",
-                "Merge small plots into larger ones if these recruits matter.",
+                "no tree. They have no parents in this model, and are left out.",
+                "Leave dispersal= unset, or add plots that had trees then.",
             )
         )
     m = counts.fates.shape[1]
@@ -67,10 +62,8 @@ def findings(
                     "project a logged stand.",
                 )
             )
-    structure = structure_findings(record, rates, method)
     found += density_findings(record) + step_findings(counts, rates)
-    found += width_findings(counts, spread, any(finding.failure for finding in structure))
-    return found + structure
+    return found + structure_findings(record, rates, method)
 
 
 def statistics(fates: np.ndarray, recruits: np.ndarray, counts: Counts) -> dict[str, np.ndarray]:

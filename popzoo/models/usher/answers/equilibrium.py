@@ -13,7 +13,7 @@ from popzoo.data.columns import labels, match_column, numbers
 from popzoo.inference.errors import ModelError, check_probability
 from popzoo.inference.summary import from_draws, wald
 from popzoo.models.usher.answers.figures import plot_region
-from popzoo.models.usher.answers.projection import advance, possible_rates
+from popzoo.models.usher.answers.projection import move, possible_rates
 from popzoo.models.usher.terms.rates import Rates, Setting, from_published
 from popzoo.models.usher.terms.roots import Roots
 
@@ -215,7 +215,7 @@ def bifurcation(
     path, valid = [], np.ones(len(values), bool)
     for step in range(_SETTLE + _RECORD):
         stay, up, fecundity, possible = possible_rates(rates, stand @ setting.weights)
-        stand = advance(stand, stay, up, fecundity)
+        stand = move(stand, stay, up, (fecundity * stand).sum(axis=1))
         if step >= _SETTLE:
             path.append(with_totals(stand, setting)[:, -2:])
             valid &= possible

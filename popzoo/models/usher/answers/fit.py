@@ -147,7 +147,7 @@ class UsherFit(Answers, Fit):  # type: ignore[misc]  # its forecast names the sc
 
     @property
     def _setting(self) -> Setting:
-        return self.spec._record.counts.setting
+        return self.spec._setting
 
     @cached_property
     def _centre(self) -> Rates:

@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Hashable, Iterable, Mapping
+from collections.abc import Callable, Hashable, Iterable, Mapping
 from dataclasses import replace
+from functools import cached_property, partial
 from typing import TYPE_CHECKING, TypedDict
 
 import numpy as np
@@ -39,6 +40,7 @@ class Scenario(TypedDict, total=False):
     start: Start
     plot: Plots
     area: float | None
+    growth: str | None
     per: str
 
 
@@ -50,6 +52,7 @@ class StandOptions(TypedDict, total=False):
     start: Start
     plot: Plots
     area: float | None
+    growth: str | None
 
 
 class StandForecast(Forecast):
@@ -72,41 +75,31 @@ class StandForecast(Forecast):
     def __init__(
         self,
         run: Projection,
-        expected: np.ndarray,
-        setting: Setting,
-        stand: Stand,
+        future: Future,
+        expect: Callable[[Future], Projection],
         per: tuple[float, str],
         notes: list[str],
-        calm: np.ndarray | None = None,
     ) -> None:
-        (scale, self._per), self._unit = per, setting.unit
-        years = stand.year + np.arange(run.trees.shape[1])
-        path = xr.DataArray(
-            run.trees / scale,
-            dims=("draw", "year", "size_class"),
-            coords={"year": years, "size_class": setting.bounds},
+        (self._scale, self._per), self._future, self._expect = per, future, expect
+        first = future.stand.year
+        self._stock = xr.DataArray(
+            run.stock / self._scale,
+            dims=("draw", "year", "of", "size_class"),
+            coords={
+                "year": first + np.arange(future.years + 1),
+                "size_class": future.setting.bounds,
+            },
         )
-        self._path, self._stems = path, xr.DataArray(setting.basal_area, dims="size_class")
-        self._expected, self._calm = (
-            {"trees": v.sum(axis=-1) / scale, "basal_area": v @ setting.basal_area / scale}
-            for v in (expected, expected if calm is None else calm)
-        )
-        self._intervals_vary = calm is not None
-        self.trees = path.isel(year=slice(1, None))
-        cut = {"trees": run.harvest.sum(axis=-1), "basal_area": run.harvest @ setting.basal_area}
+        self.trees, self.basal_area = (self._stock[:, 1:, i] for i in range(2))
+        cut = run.harvest.sum(axis=-1) / self._scale
         self.harvest = xr.Dataset(
-            {k: (("draw", "year"), v / scale) for k, v in cut.items()},
-            {"year": stand.year + run.cuts},
+            {of: (("draw", "year"), cut[..., i]) for i, of in enumerate(COMPETITIONS)},
+            {"year": first + run.cuts},
         )
         self.left_region = float(run.left_region.mean())
         super().__init__(
             self.trees.sum("size_class", skipna=False), f"Trees {self._per}", notes=notes
         )
-
-    @property
-    def basal_area(self) -> xr.DataArray:
-        """Square metres by draw, year and class."""
-        return self.trees * self._stems
 
     def summary(
         self, level: float = 0.95, *, of: str = "trees", by_class: bool = False
@@ -131,12 +124,12 @@ class StandForecast(Forecast):
         column, ``intervals``, has what good and bad ones add. `of` is as in `summary`.
         """
         total = self._measure(of).values.sum(axis=-1)[:, 1:]
-        expected, calm = self._expected[of][:, 1:], self._calm[of][:, 1:]
+        expected, calm = (paths[:, 1:, COMPETITIONS.index(of)] for paths in self._expected)
         table = pd.DataFrame(
             {"parameter": calm.var(axis=0), "demographic": (total - expected).var(axis=0)},
             index=self.draws.indexes["year"],
         )
-        if self._intervals_vary:
+        if self._future.intervals is not None:
             table["intervals"] = (expected - calm).var(axis=0)
         return table.assign(parameter_share=table.parameter / table.sum(axis=1))
 
@@ -150,15 +143,21 @@ class StandForecast(Forecast):
         if not values.size:
             raise ModelError(f"No class starts at or above min_diameter={min_diameter}. Lower it.")
         label = "Trees" if of == "trees" else "Basal area (m²)"
-        label += (
-            "" if min_diameter is None else f" of {min_diameter:g} {self._unit} and over,"
-        ) + f" {self._per}"
+        if min_diameter is not None:
+            label += f" of {min_diameter:g} {self._future.setting.unit} and over,"
+        label += f" {self._per}"
         total = values.sum("size_class")
         return plot_fan(total, None, total.isel(year=[0], draw=0).to_series(), label, False, ax)
 
     def _measure(self, of: str) -> xr.DataArray:
-        _check_measure(of, self._stems.values)
-        return self._path if of == "trees" else self._path * self._stems
+        _check_measure(of, self._future.setting.basal_area)
+        return self._stock[:, :, COMPETITIONS.index(of)]
+
+    @cached_property
+    def _expected(self) -> list[np.ndarray]:
+        """Each draw's expected totals: through its own intervals, and through typical ones."""
+        futures = self._future, replace(self._future, intervals=None)
+        return [self._expect(future).stock.sum(axis=-1) / self._scale for future in futures]
 
 
 def forecast_stand(
@@ -173,18 +172,16 @@ def forecast_stand(
     start: Start = None,
     plot: Plots = None,
     area: float | None = None,
+    growth: str | None = None,
     per: str = "plot",
 ) -> StandForecast:
     """Return a forecast. The keywords are those of `UsherFit.forecast`."""
+    setting = _growing_by(growth, setting)
     stand = starting_stand(setting, start, plot, area)
     scale = _scale(per, setting, stand)
     future, run, notes = _run(sample, centre, setting, stand, years, logging, uncertainty, rng)
-    whole = uncertainty != "parameter"
-    expected = carry(future, logging, whole=True) if whole else run
-    calm = None
-    if future.intervals is not None:
-        calm = carry(replace(future, intervals=None), logging, whole=whole).trees
-    return StandForecast(run, expected.trees, setting, stand, scale, notes, calm)
+    expect = partial(carry, logging=logging, whole=uncertainty != "parameter")
+    return StandForecast(run, future, expect, scale, notes)
 
 
 def recovery_draws(
@@ -200,11 +197,12 @@ def recovery_draws(
     start: Start = None,
     plot: Plots = None,
     area: float | None = None,
+    growth: str | None = None,
 ) -> xr.DataArray:
     """Return the stock in each year after one cut, over the stock just before it."""
     _check_measure(of, setting.basal_area)
-    stand = starting_stand(setting, start, plot, area)
-    stock = stock_classes(logging, setting) * replace(setting, competition=of).weights
+    setting = _growing_by(growth, setting)
+    stand, stock = starting_stand(setting, start, plot, area), stock_classes(logging, setting)
     if not (stand.trees if uncertainty == "parameter" else np.rint(stand.trees)) @ stock > 0:
         raise ModelError(
             f"The stand has no tree from {logging.min_diameter:g} {setting.unit} up, so there is "
@@ -213,7 +211,7 @@ def recovery_draws(
     _, run, _ = _run(
         sample, centre, setting, stand, years, replace(logging, rotation=None), uncertainty, rng
     )
-    path = run.trees @ stock
+    path = run.stock[:, :, COMPETITIONS.index(of)] @ stock
     return xr.DataArray(
         path[:, 1:] / path[:, :1], dims=("draw", "year"), coords={"year": np.arange(1, years + 1)}
     )
@@ -230,34 +228,44 @@ def starting_stand(setting: Setting, start: Start, plot: Plots, area: float | No
             raise ModelError("plot= names no plot. Leave it out to forecast them all.")
         chosen = np.unique(find_plots(setting.plots.tolist(), wanted, "The stand has no plot"))
     dates = np.zeros(1) if setting.years is None else setting.years[chosen]
+    year = int(np.floor(dates.max() + 1e-9))
     if start is not None:
-        trees, size, notes = _check_start(start, setting), _in_plots(area, setting), []
-        parts: list[tuple[object, np.ndarray, float]] = [(None, trees, size)]
-    elif setting.latest is None or setting.sizes is None or setting.plots is None:
+        trees, size = _check_start(start, setting), _in_plots(area, setting)
+        return Stand(None, trees[None], np.array([size]), np.ones(1, bool), trees.sum()[None], year)
+    if setting.latest is None or setting.sizes is None or setting.parents is None:
         raise ModelError(
             "These rates come with no stand. Give start=, the number of trees in each class."
         )
-    else:
-        trees, size = setting.latest[chosen].sum(axis=0), setting.sizes[chosen].sum()
-        n, scale = len(setting.sizes[chosen]), 1.0
-        notes = [
-            f"The {n} plots are projected together, as one stand of {trees.sum():,.0f} trees."
-        ] * (n > 1)
-        if np.ptp(dates) > 0:
-            notes.append(
-                f"Their last censuses date from {dates.min():g} to {dates.max():g}; all are taken "
-                f"as of {dates.max():g}."
-            )
-        if area is not None:
-            scale = _in_plots(area, setting) / size
-            trees, size = trees * scale, size * scale
-            notes.append(f"The stand is scaled to {area:g} ha.")
-        own = (
-            setting.plots[chosen].tolist(),
-            *(v[chosen] * scale for v in (setting.latest, setting.sizes)),
+    every = np.arange(len(setting.sizes))
+    own, scale = every[chosen], 1.0
+    notes = [
+        f"The {len(own)} plots are projected together, as one stand of "
+        f"{setting.latest[own].sum():,.0f} trees."
+    ] * (len(own) > 1)
+    if np.ptp(dates) > 0:
+        notes.append(
+            f"Their last censuses date from {dates.min():g} to {dates.max():g}; all are taken "
+            f"as of {dates.max():g}."
         )
-        parts = list(zip(*own, strict=True))
-    return Stand(trees, float(size), int(np.floor(dates.max() + 1e-9)), tuple(notes), tuple(parts))
+    if area is not None:
+        scale = _in_plots(area, setting) / setting.sizes[own].sum()
+        notes.append(f"The stand is scaled to {area:g} ha.")
+    plots = every if setting.dispersal else own
+    trees, sizes, most = (
+        v[plots] * scale for v in (setting.latest, setting.sizes, setting.parents)
+    )
+    return Stand(plots, trees, sizes, np.isin(plots, own), most, year, tuple(notes))
+
+
+def _growing_by(growth: str | None, setting: Setting) -> Setting:
+    """Return the setting with its diameters, unless the matrix is to move the trees."""
+    check_choice("growth", growth, [None, "measured", "matrix"])
+    if growth == "measured" and setting.diameters is None:
+        raise ModelError(
+            "growth='measured' needs the trees' increments. Fit a table from pz.transitions, with "
+            "all its columns."
+        )
+    return replace(setting, diameters=None) if growth == "matrix" else setting
 
 
 def _run(
@@ -281,6 +289,8 @@ def _run(
         )
     rates = centre.take(np.zeros(len(sample), int)) if uncertainty == "demographic" else sample
     future, chance = Future.of(rates, setting, stand, years, rng), uncertainty != "parameter"
+    if uncertainty == "demographic" and future.growth:
+        future = replace(future, growth=future.growth.centre())
     run = carry(future, logging, whole=chance, rng=rng if chance else None)
 
     notes, doubts = [*stand.notes, *future.notes], []
@@ -292,20 +302,13 @@ def _run(
         notes.append(f"A step is {setting.step:g} years; the years between steps are interpolated.")
     if run.left_region.any():
         doubts.append(
-            f"In {run.left_region.sum():,} of {len(run.trees):,} draws the stand reaches densities "
+            f"In {run.left_region.sum():,} of {len(run.stock):,} draws the stand reaches densities "
             "where the rates are not probabilities. There survival is held at 1 and negative "
             "rates at 0, which may flatter the stand. density='logit' is valid at every density."
         )
-    if not run.trees[:, -1].max() < CEILING:
-        doubts.append(
-            f"Some draws explode past {CEILING:.0e} trees, so means are meaningless: read the "
-            "medians."
-        )
     if rates.form and setting.observed is not None:
-        seen, path = (
-            setting.observed @ setting.weights,
-            np.median(run.trees @ setting.weights, axis=0) / stand.size,
-        )
+        index = run.stock[:, :, COMPETITIONS.index(setting.competition)].sum(axis=-1)
+        seen, path = setting.observed @ setting.weights, np.median(index, axis=0) / stand.size
         if path.min() < seen.min() or path.max() > seen.max():
             beyond = (
                 f"The stand passes through {path.min():.4g} to {path.max():.4g} "

@@ -103,11 +103,10 @@ def _carry(
     for period in periods:
         real, real_fates = counts.start[period], counts.fates[period]
         start = np.clip(real + gap, 0, CEILING)
-        followed, parents = (
-            start * np.divide(part, real, out=np.ones(len(real)), where=real > 0)
-            for part in (real_fates.sum(axis=-1), counts.parents[period])
-        )
-        parents = np.maximum(parents, 1e-12)  # a simulated plot may have died out
+        share = np.divide(real_fates.sum(axis=-1), real, out=np.ones(len(real)), where=real > 0)
+        followed = start * share
+        # A simulated plot may have died out.
+        parents = np.maximum(counts.parents[period] + (start - real) * share, 1e-12)
         probabilities, mean = _expect(counts, past, period, start, parents, factors(period))
         fates = likelihood.draw_fates(rng, followed, probabilities)
         recruits = likelihood.draw_recruits(rng, record.recruits, mean, parents.sum(axis=-1))
@@ -129,5 +128,6 @@ def _expect(
     steps = None if counts.uneven_steps is None else counts.steps[[period]]
     with np.errstate(divide="ignore"):
         probabilities = likelihood.fate_probabilities(stay, up, steps, factors=factors)
+    steps = None if counts.compounding is None else counts.compounding[[period]]
     mean = likelihood.expected_recruits(stay, up, fecundity, parents, steps)
     return probabilities, mean if factors is None else mean * factors[:, 2]

@@ -1,12 +1,16 @@
-"""A stand carried forward for many draws at once, with or without chance and logging."""
+"""One step of a stand, or one cut, for many draws at once: by chance with ``rng``, or expected.
 
-from collections.abc import Callable, Mapping, Sequence
+A stand's last axis is its classes, or the cells within them.
+"""
+
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
 
 from popzoo.inference.errors import ModelError, check_whole
+from popzoo.models.usher.terms.diameters import Cells
 from popzoo.models.usher.terms.likelihood import fate_probabilities
 from popzoo.models.usher.terms.rates import Rates, Setting, are_probabilities, pad
 from popzoo.models.usher.terms.sizes import by_class, check_positive
@@ -65,10 +69,10 @@ class Logging:
 
 @dataclass(frozen=True)
 class Projection:
-    """Trees by draw, year and class. Year 0 is the starting stand, before any cut."""
+    """Year 0 is the starting stand, before any cut. The measures are trees and basal area."""
 
-    trees: np.ndarray
-    harvest: np.ndarray  # (draw, cut, class)
+    stock: np.ndarray  # (draw, year, measure, class)
+    harvest: np.ndarray  # (draw, cut, measure, class)
     cuts: np.ndarray  # their years
     left_region: np.ndarray  # for each draw, whether its rates ever stopped being probabilities
 
@@ -94,57 +98,17 @@ def stock_classes(logging: Logging, setting: Setting) -> np.ndarray:
     return (bounds > logging.min_diameter) | np.isclose(bounds, logging.min_diameter)
 
 
-def project(
-    rates: Rates,
+def cut(
+    stand: np.ndarray,
+    logging: Logging,
     setting: Setting,
-    start: np.ndarray,
-    size: float,
-    years: int,
-    logging: Logging | None = None,
-    rng: np.random.Generator | None = None,
-    factors: Callable[[float], np.ndarray] | None = None,
-) -> Projection:
-    """Project a stand that covers `size` plots: its expectation, or with `rng` one realisation.
-
-    Years between two steps are interpolated, and a cut between two ends a shortened step.
-    `factors` gives the multipliers of the rates for the step around a given year.
-    """
-    # With draws contiguous in memory, every operation runs along the long axis.
-    rates = rates.each(np.asfortranarray)
-    step, weights = setting.step or 1.0, setting.weights / size
-    trees = np.empty((years + 1, len(start), len(rates))).transpose(0, 2, 1)
-    trees[0] = start
-    left = np.zeros(len(rates), bool)
-    cuts = np.arange(0, years, (logging and logging.rotation) or years)
-    harvest = np.zeros((len(rates), len(cuts) if logging else 0, len(start)))
-    vital = None
-
-    for number, first in enumerate(cuts):
-        stand, time, year = trees[first], float(first), first + 1
-        if logging:
-            harvest[:, number] = _thin(
-                stand, logging.intensity * stock_classes(logging, setting), rng
-            )
-            stand = stand - harvest[:, number]
-            stand = np.asfortranarray(stand - _thin(stand, _damage(logging, setting), rng))
-        last, cut_follows = (cuts[number + 1], True) if first < cuts[-1] else (years, False)
-        while year <= last:
-            length = min(step, last - time) if cut_follows else step
-            if rates.form or vital is None:
-                *vital, possible = possible_rates(rates, stand @ weights)
-                left |= ~possible
-            if rates.stages:
-                after = _advance_stages(stand, rates.stages, length / step, rng)
-            else:
-                now = vital if factors is None else varied(vital, factors(time + length / 2))
-                stay, up, fecundity = _shortened(now, length / step)
-                after = advance(stand, stay, up, fecundity, rng)
-            while year <= min(last, time + length + 1e-9):
-                share = (year - time) / length
-                trees[year] = after if share > 1 - 1e-9 else stand + share * (after - stand)
-                year += 1
-            stand, time = after, time + length
-    return Projection(trees.transpose(1, 0, 2), harvest, cuts[: harvest.shape[1]], left)
+    of_class: np.ndarray,
+    rng: np.random.Generator | None,
+) -> tuple[np.ndarray, np.ndarray]:
+    """Return the trees that a cut takes, and those that it leaves alive."""
+    felled = _thin(stand, logging.intensity * stock_classes(logging, setting)[of_class], rng)
+    damage = np.broadcast_to(_damage(logging, setting), setting.bounds.shape)[of_class]
+    return felled, stand - felled - _thin(stand - felled, damage, rng)
 
 
 def possible_rates(rates: Rates, density: np.ndarray) -> tuple[np.ndarray, ...]:
@@ -158,36 +122,72 @@ def possible_rates(rates: Rates, density: np.ndarray) -> tuple[np.ndarray, ...]:
     if not possible.all():
         stay, up, fecundity = (np.fmin(np.fmax(rate, 0), CEILING) for rate in (stay, up, fecundity))
         excess = np.maximum(stay + pad(up), 1)
-        stay, up = stay / excess, up / excess[:, :-1]
+        stay, up = stay / excess, up / excess[..., :-1]
     return stay, up, fecundity, possible
 
 
-def advance(
+def parents(stand: np.ndarray, sizes: np.ndarray, dispersal: float) -> np.ndarray:
+    """Return the trees that each plot's recruits follow: its own, and in part the whole stand's."""
+    if not dispersal or len(sizes) == 1:
+        return stand
+    even = stand.sum(axis=1, keepdims=True) * (sizes / sizes.sum())[:, None]
+    return stand + dispersal * (even - stand)
+
+
+def move(
     stand: np.ndarray,
     stay: np.ndarray,
     up: np.ndarray,
-    fecundity: np.ndarray,
+    born: np.ndarray,
     rng: np.random.Generator | None = None,
 ) -> np.ndarray:
-    """Return the stand one step later."""
-    recruits = (
-        fecundity[:, 0] * stand.sum(axis=1)
-        if fecundity.shape[1] == 1
-        else (fecundity * stand).sum(axis=1)
-    )
-    recruits = np.minimum(recruits, CEILING)
+    """Return the stand one step later, as Usher's matrix moves it."""
     if rng is None:
-        after, moved = stay * stand, up * stand[:, :-1]
+        after, moved = stay * stand, up * stand[..., :-1]
     else:
-        after = _thin(np.minimum(stand, CEILING), np.minimum(stay, 1), rng)
-        leaving = np.maximum(1 - stay[:, :-1], 1e-300)
-        moved = _thin(
-            np.minimum(stand, CEILING)[:, :-1] - after[:, :-1], np.minimum(up / leaving, 1), rng
-        )
-        recruits = rng.poisson(recruits)
-    after[:, 1:] += moved
-    after[:, 0] += recruits
+        stand = np.minimum(stand, CEILING)
+        after, leaving = _thin(stand, stay, rng), np.maximum(1 - stay[..., :-1], 1e-300)
+        moved, born = _thin((stand - after)[..., :-1], up / leaving, rng), rng.poisson(born)
+    after[..., 1:] += moved
+    after[..., 0] += born
     return after
+
+
+def grow(
+    stand: np.ndarray,
+    stay: np.ndarray,
+    up: np.ndarray,
+    born: np.ndarray,
+    cells: Cells,
+    pace: np.ndarray,
+    increment: np.ndarray,
+    rng: np.random.Generator | None,
+) -> np.ndarray:
+    """Return the stand one step later, with its survivors' diameters grown.
+
+    `pace`, by draw and plot, multiplies the `increment`, by draw and cell. Trees are shared between
+    the two cells nearest their new diameter, so as to keep their basal area.
+    """
+    draws, plots, size = stand.shape
+    row, cell = np.divmod(held := np.flatnonzero(stand), size)
+    survival = np.broadcast_to(stay + pad(up), (draws, plots, stay.shape[-1]))
+    survival = survival.reshape(draws * plots, -1)[row, cells.of_class[cell]]
+    trees = _thin(np.minimum(stand.ravel()[held], CEILING), survival, rng)
+    diameter = cells.middle[cell] + (pace[..., None] * increment[:, None]).ravel()[held]
+    # Recruits pass the first bound halfway through the step, on average.
+    row = np.append(row, np.arange(draws * plots))
+    trees = np.append(trees, born if rng is None else rng.poisson(born))
+    diameter = np.append(diameter, cells.lower[0] + pace * increment[:, :1] / 2)
+    place = np.interp(diameter**2, cells.middle**2, np.arange(size))
+    below = np.minimum(place.astype(int), size - 2)
+    above, index = _thin(trees, place - below, rng), row * size + below
+    after = np.bincount(index, trees - above, stand.size)
+    return (after + np.bincount(index + 1, above, stand.size)).reshape(stand.shape)
+
+
+def by_diameter(increment: np.ndarray, mean: np.ndarray, cells: Cells) -> np.ndarray:
+    """Interpolate each draw's increments, from the classes' `mean` diameters to the cells."""
+    return increment @ np.array([np.interp(cells.middle, mean, one) for one in np.eye(len(mean))])
 
 
 def varied(vital: Sequence[np.ndarray], factors: np.ndarray) -> list[np.ndarray]:
@@ -202,7 +202,7 @@ def _damage(logging: Logging, setting: Setting) -> np.ndarray:
     return np.asarray(by_class("damage", logging.damage, setting.bounds, absent=0), float)
 
 
-def _advance_stages(
+def advance_stages(
     stand: np.ndarray, stages: Stages, fraction: float, rng: np.random.Generator | None
 ) -> np.ndarray:
     """Return the stand after a step of a general matrix, or after a fraction of one."""
@@ -218,7 +218,8 @@ def _advance_stages(
     return after
 
 
-def _shortened(vital: list[np.ndarray], fraction: float) -> list[np.ndarray]:
+def shortened(vital: list[np.ndarray], fraction: float) -> list[np.ndarray]:
+    """Return stay, up and fecundity over a fraction of a step."""
     stay, up, fecundity = vital
     return (
         vital if fraction == 1 else [1 - fraction * (1 - stay), fraction * up, fraction * fecundity]
@@ -229,5 +230,4 @@ def _thin(stand: np.ndarray, share: np.ndarray, rng: np.random.Generator | None)
     """Return the trees that meet a fate of this probability."""
     if rng is None:
         return stand * share
-    share = np.broadcast_to(share, stand.shape)
-    return rng.binomial(stand.T.astype(np.int64), share.T).T.astype(float)
+    return rng.binomial(stand.astype(np.int64), np.minimum(share, 1)).astype(float)

@@ -159,6 +159,7 @@ class Answers(LinearAnswers):
         start: Start = None,
         plot: Plots = None,
         area: float | None = None,
+        growth: str | None = None,
         per: str = "plot",
     ) -> StandForecast:
         """Carry the stand forward, by class, in trees and basal area.
@@ -183,6 +184,9 @@ class Answers(LinearAnswers):
             Start from these plots only.
         area : float, optional
             The stand's area in hectares. The larger it is, the less chance matters.
+        growth : {"measured", "matrix"}, optional
+            Whether trees grow through their classes by the measured increments, or move by the
+            matrix's ``up``. By default the first, wherever the table has the diameters.
         per : {"plot", "stand", "ha", "acre"}, default "plot"
             What the figures refer to.
         """
@@ -197,7 +201,13 @@ class Answers(LinearAnswers):
             15 if years is None else years,
             seed,
             Scenario(
-                logging=logging, uncertainty=uncertainty, start=start, plot=plot, area=area, per=per
+                logging=logging,
+                uncertainty=uncertainty,
+                start=start,
+                plot=plot,
+                area=area,
+                growth=growth,
+                per=per,
             ),
         )
 
@@ -225,7 +235,7 @@ class Answers(LinearAnswers):
         seed : int, optional
         **stand
             ``of="trees"`` or ``"basal_area"``, to measure the stock by; and ``uncertainty``,
-            ``start``, ``plot`` and ``area`` as in `forecast`.
+            ``start``, ``plot``, ``area`` and ``growth`` as in `forecast`.
 
         Returns
         -------
@@ -299,12 +309,12 @@ class Answers(LinearAnswers):
         self, logging: Logging, years: int | None, seed: int | None, stand: StandOptions
     ) -> xr.DataArray:
         for name in stand:
-            check_choice("A keyword", name, ["of", "uncertainty", "start", "plot", "area"])
+            check_choice("A keyword", name, list(StandOptions.__annotations__))
         years = getattr(logging, "rotation", None) or 100 if years is None else years
         if self._setting.step is None:
-            warn(
-                "The length of a step is unknown, so rotations are counted in steps. Give the "
-                "model step=, in years."
+            raise ModelError(
+                "A rotation is in years, and the length of a step is unknown. Give the model "
+                "step=, the years between its censuses."
             )
         return recovery_draws(*self._prepare(years, seed), logging, **stand)
 

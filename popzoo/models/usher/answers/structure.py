@@ -15,6 +15,7 @@ _FEW = 1.0
 _LEVEL = 5e-4
 _NOTICEABLE, _GROSS = 1.5, 2.0  # ratios of variances
 _FEW_LEVELS = 5
+_SLIGHT = 0.1  # a standard deviation of log rates that no number of trees makes important
 
 type _Residuals = dict[str, tuple[np.ndarray, np.ndarray]]
 
@@ -30,6 +31,10 @@ class _Test(NamedTuple):
     @property
     def excessive(self) -> bool:
         return self.ratio > _NOTICEABLE and chdtrc(self.df, self.squares) < _LEVEL
+
+    def matters(self, variance: np.ndarray) -> bool:
+        """Tell whether the excess is also large, beside rates whose events have this variance."""
+        return self.excessive and self.squares - self.df > _SLIGHT**2 * variance.sum()
 
     def exceeds(self, rest: "_Test") -> bool:
         """Tell whether this is more than the scatter that is left within groups would cause."""
@@ -55,11 +60,13 @@ def structure_findings(record: Record, rates: Rates, method: str) -> list[Findin
         # In a rolling inventory an interval is a few plots, whose own accidents set it apart.
         if "interval" not in has and by_interval.excessive and by_interval.exceeds(rest):
             ratios["interval"][name] = by_interval.ratio
-        if rest.excessive:
+        if rest.matters(variance):
             ratios["rest"][name] = rest.ratio
     found = _few_levels(record, method)
     if not any(ratios.values()):
-        return found + _by_class(residuals, interval)
+        # Trees that cross a class together move its `up`, but not a forecast by their diameters.
+        names = ["growth"] * (counts.setting.diameters is None) + ["deaths"]
+        return found + _by_class({name: residuals[name] for name in names}, interval)
     lacking = {kind for kind in ("plot", "interval") if ratios[kind]}
     if not lacking and not has:
         lacking = {"plot", "interval"}
@@ -93,13 +100,13 @@ def structure_findings(record: Record, rates: Rates, method: str) -> list[Findin
 def _by_class(residuals: _Residuals, interval: np.ndarray) -> list[Finding]:
     """Find intervals that were good for some classes and bad for others, which cancel in totals."""
     ratios, size = {}, interval.max() + 1
-    for name in ("growth", "deaths"):
+    for name in residuals:
         gap, variance = tables = np.zeros((2, size, residuals[name][0].shape[1]))
         for table, values in zip(tables, residuals[name], strict=True):
             np.add.at(table, interval, values)
         when, group = np.indices(gap.shape).reshape(2, -1)
         test = _within(gap.ravel(), variance.ravel(), group, when)
-        if test.excessive and test.ratio > _GROSS**2:
+        if test.matters(variance) and test.ratio > _GROSS**2:
             ratios[name] = test.ratio
     if not ratios:
         return []
@@ -125,7 +132,7 @@ def _few_levels(record: Record, method: str) -> list[Finding]:
             "Fit by method='nuts', which carries its uncertainty.",
         )
         for kind in record.variation
-        if method in ("mle", "map") and (n := len(record.counts.levels[kind].names)) < _FEW_LEVELS
+        if method == "mle" and (n := len(record.counts.levels[kind].names)) < _FEW_LEVELS
     ]
 
 

@@ -29,9 +29,10 @@ _NAMES = {
 class UsherTraits(Traits):
     """What the shared tools need to know of one record."""
 
+    least_past = 1
+
     def __init__(self, record: Record) -> None:
         self.record = record
-        self.least_past = 1 + ("interval" in record.variation)
 
     def describe(self) -> str:
         """Name the model, and count the trees."""
@@ -70,8 +71,15 @@ class UsherTraits(Traits):
                 f"{' to '.join(lengths)} years apart"
             )
         if record.variation:
-            among = " and ".join(f"{len(counts.levels[k].names):,} {k}s" for k in record.variation)
+            among = " and ".join(
+                f"{k}s ({len(counts.levels[k].names):,})" for k in record.variation
+            )
             lines.append(f"Rates vary among {among}; stay, up and fecundity are their medians")
+        if setting.dispersal:
+            lines.append(
+                f"Dispersal: {100 * setting.dispersal:.3g}% of a plot's recruits follow the whole "
+                "stand's trees"
+            )
         return "\n".join(lines)
 
     def read_params(self, given: Mapping[str, Value]) -> dict[str, np.ndarray]:

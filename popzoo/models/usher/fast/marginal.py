@@ -59,9 +59,7 @@ class EffectsMarginal(Marginal):
     def __init__(self, record: Record) -> None:
         counts, self.kinds = record.counts, record.variation
         self.inputs = (LOG_RATES, *(f"{kind}_sd" for kind in self.kinds))
-        measured, m = counts.fates - counts.unmeasured, counts.fates.shape[1]
-        self.events = np.hstack([counts.fates[..., 2], measured[:, :-1, 1]])
-        self.others = np.hstack([counts.fates[..., :2].sum(axis=-1), measured[:, :-1, 0]])
+        (self.events, self.others), m = counts.trials, counts.fates.shape[1]
         self.recruits, self.parents = counts.recruits, counts.parents.sum(axis=1)
         self.binomial = record.recruits == "binomial"
         self.constant = -(

@@ -22,6 +22,7 @@ from popzoo.models.usher.terms.rates import Rates
 if TYPE_CHECKING:
     import pymc as pm
 
+    from popzoo.inference.methods.nuts import Target
     from popzoo.inference.methods.objective import Marginal
     from popzoo.inference.methods.wald import Wald
 
@@ -54,6 +55,16 @@ class UsherPath(FastPath):
         from popzoo.models.usher.fast.pooled import pooled_model
 
         return pooled_model(self.record, self.priors, sampled=True), sampler_settings(self.record)
+
+    def _compiled_sampler(self) -> tuple[Target, SamplerSettings] | None:
+        from popzoo.models.usher.fast.target import is_known, target
+
+        if not is_known(self.record, self.priors):
+            return None
+        # The spread of many levels, each with few events, mixes slowly.
+        many = sum(len(levels.names) for levels in self.record.counts.levels.values()) > 50
+        settings: SamplerSettings = {"target_accept": 0.92, "draws": 2000 if many else 1000}
+        return target(self.record, self.priors), settings
 
     def log_likelihood(self, values: Mapping[str, np.ndarray]) -> float:
         """Return the log-likelihood of the published parameters among `values`."""

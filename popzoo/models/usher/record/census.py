@@ -107,7 +107,7 @@ class Census:
         What became of a tree that stops appearing without a record of its death. By default it
         died, and the printed specification counts such trees.
     step : float, optional
-        The model's step in years, passed on to `Usher`. Needed where intervals differ.
+        The model's step in years, passed on to `Usher`. By default the usual interval.
     accept : str or list of str, optional
         Oddities of the census that are real, by the name that their refusal gives.
     """
@@ -336,7 +336,8 @@ def transitions(
         (survivors shared out between ``stay`` and ``up``) count the trees that needed a rule.
         ``end`` is the class at the next census, ``interval`` years later. In square metres,
         ``basal_area`` is that of the trees at the start, ``basal_area_gain`` what its survivors put
-        on, and ``basal_area_end`` that of ``end``. ``attrs["account"]`` holds `Census.account`.
+        on, and ``basal_area_end`` that of ``end``. ``diameters`` and ``diameters_end`` are the
+        sums of those trees' diameters. ``attrs["account"]`` holds `Census.account`.
     """
     _check_estimator(estimator, trim)
     followed = Census(

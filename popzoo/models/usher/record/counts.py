@@ -1,13 +1,16 @@
 """The table of transitions, checked and arranged by period and class."""
 
-from dataclasses import dataclass
+from collections.abc import Callable
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
 
 from popzoo.data import DataError
 from popzoo.data.columns import find_column, labels, match_column, numbers, place, refuse, years
-from popzoo.inference.errors import ModelError, check_choice
+from popzoo.inference.errors import check_choice
+from popzoo.models.usher.record.dispersal import neighbours
+from popzoo.models.usher.record.increments import SUMS, read_diameters
 from popzoo.models.usher.record.times import are_numbers
 from popzoo.models.usher.terms.rates import Setting
 from popzoo.models.usher.terms.sizes import METRES, basal_area, check_bounds, midpoints
@@ -16,7 +19,7 @@ FATES = ("stay", "up", "die")
 COLUMNS = (
     *("plot", "year", "period", "end_year", "interval", "step", "hectares", "unit", "class"),
     *("start", *FATES, "recruits", "cut", "missing", "dropped", "unmeasured", "rectified", "end"),
-    *("basal_area", "basal_area_gain", "basal_area_end"),
+    *("basal_area", *SUMS),
 )
 
 
@@ -37,20 +40,26 @@ class Levels:
     names: tuple[object, ...]
     of_period: np.ndarray
 
+    @property
+    def seen(self) -> int:
+        """How many of them have a period in the model."""
+        return len(np.unique(self.of_period))
+
 
 @dataclass(frozen=True)
 class Counts:
-    """The periods that began with trees. A period is one plot between two censuses."""
+    """The periods that could have deaths or recruits. A period is one plot between two censuses."""
 
     fates: np.ndarray  # (period, class, fate)
     recruits: np.ndarray
-    parents: np.ndarray  # (period, class): the trees on the ground where recruits were counted
+    parents: np.ndarray  # (period, class): the trees that recruits are in proportion to
     steps: np.ndarray  # each period's length, in steps of the model
+    recruit_steps: np.ndarray  # the same, or 1 where `parents` allow for it
     density: np.ndarray
     names: list[str]
-    row_period: np.ndarray  # for each row of the table; -1 if its period had no trees
+    row_period: np.ndarray  # for each row of the table; -1 if its period is not used
     row_class: np.ndarray
-    orphans: float  # recruits in periods that began with no tree
+    orphans: float  # recruits in periods that have no parents
     setting: Setting
     start: np.ndarray  # (period, class): all living trees, whatever is known of their fates
     living: np.ndarray  # all those at the period's end
@@ -59,13 +68,25 @@ class Counts:
     levels: dict[str, Levels]  # by "plot" and "interval"
     unmeasured: np.ndarray  # like `fates`: the survivors among them whose growth is unknown
     rectified: np.ndarray  # (period, class): the survivors that skipped a class or shrank
-    gain: np.ndarray | None  # (period, class): the basal area that the survivors put on
-    latest_area: np.ndarray | None  # by class: the basal area at the plots' last censuses
 
     @property
     def uneven_steps(self) -> np.ndarray | None:
         """The periods' lengths in steps, or None if every one is a single step."""
         return None if np.allclose(self.steps, 1) else self.steps
+
+    @property
+    def compounding(self) -> np.ndarray | None:
+        """The steps over which recruits add up, or None if every period has a single one."""
+        return None if np.allclose(self.recruit_steps, 1) else self.recruit_steps
+
+    @property
+    def trials(self) -> tuple[np.ndarray, np.ndarray]:
+        """The events and the other trees, by period: each class's deaths, and then its moves up."""
+        measured = self.fates - self.unmeasured
+        return (
+            np.hstack([self.fates[..., 2], measured[:, :-1, 1]]),
+            np.hstack([self.fates[..., :2].sum(axis=-1), measured[:, :-1, 0]]),
+        )
 
     @property
     def cells(self) -> list[str]:
@@ -118,8 +139,12 @@ def read_counts(
     step: float | None,
     area: float | None,
     unit: str | None,
+    dispersal: float | Callable[[np.ndarray, np.ndarray, np.ndarray], float],
 ) -> Counts:
-    """Check a table of transitions. The keywords are those of `Usher`."""
+    """Check a table of transitions. The keywords are those of `Usher`.
+
+    `dispersal` may choose itself from the recruits, and the plots' own trees and their neighbours'.
+    """
     if table.empty:
         raise DataError("The table of transitions has no rows.")
     if absent := [c for c in ("class", *FATES, "recruits") if match_column(table, c) is None]:
@@ -184,7 +209,6 @@ def read_counts(
         sums = np.bincount(cell, values, survivors.size).reshape(survivors.shape)
         return None if np.isnan(values).any() else sums
 
-    gain, end_area = recorded("basal_area_gain"), recorded("basal_area_end")
     end = grid("end")
     if match_column(table, "end") is None:
         end = at_end(fates, recruits)
@@ -192,7 +216,7 @@ def read_counts(
     interval, hectares, steps = (
         _by_period(table, c, row_period) for c in ("interval", "hectares", "step")
     )
-    step = _step(step, steps, None if interval is None else interval[used])
+    step = step or _step(interval if steps is None else steps, parents.sum(axis=1))
     if area is None and hectares is not None:
         area = float(hectares[0]) if np.allclose(hectares, hectares[0]) else 1.0
     sizes = np.ones(len(periods)) if hectares is None else hectares / area
@@ -204,12 +228,23 @@ def read_counts(
 
     last = ~periods["plot"].duplicated(keep="last").to_numpy()
     # A plot whose trees all went missing has left the sample; it is not bare ground.
-    remaining = last & (used | ~start.any(axis=1))
+    seen = used | ~start.any(axis=1)
+    remaining = last & seen
     last = remaining if remaining.any() else last
     length = (step or 1) if interval is None else interval
     ends = _by_period(table, "end_year", row_period)
     if ends is None and "year" in periods:
         ends = periods["year"].to_numpy() + length
+    lengths = np.ones(len(periods)) if interval is None else interval / step
+    time = np.asarray(periods.get("year", periods.get("period", 0 * lengths)), float)
+    around = np.zeros(parents.shape)
+    plot = pd.factorize(periods["plot"])[0]
+    around[seen] = neighbours(parents[seen], sizes[seen], plot[seen], np.floor(time[seen]))
+    if callable(dispersal):
+        dispersal = dispersal(recruits, *(v.sum(axis=1) * lengths for v in (parents, around)))
+    parents = parents + dispersal * (around - parents)
+    used = parents.any(axis=1)
+    levels = _levels(periods, ends, used)
     setting = Setting(
         bounds=bounds,
         unit=unit,
@@ -222,13 +257,25 @@ def read_counts(
         plots=periods["plot"].to_numpy()[last],
         sizes=sizes[last],
         years=None if ends is None else ends[last],
+        parents=pd.Series(parents.sum(axis=1)).groupby(plot).transform("max").to_numpy()[last],
+        dispersal=dispersal,
     )
+    density = start @ setting.weights / sizes
+    sums = {name: values for name in SUMS if (values := recorded(name)) is not None}
+    if len(sums) == len(SUMS):
+        groups = {kind: np.zeros(len(periods), int) for kind in levels}
+        for kind, own in groups.items():
+            own[used] = levels[kind].of_period
+        trees, section = (start, survivors, survivors - unmeasured), basal_area(np.ones(1), unit)[0]
+        diameters = read_diameters(sums, section, *trees, last, lengths, density, groups)
+        setting = replace(setting, diameters=diameters)
     return Counts(
         fates=fates[used],
         recruits=recruits[used],
         parents=parents[used],
-        steps=np.ones(used.sum()) if interval is None else interval[used] / step,
-        density=(start @ setting.weights / sizes)[used],
+        steps=lengths[used],
+        recruit_steps=lengths[used],
+        density=density[used],
         names=[", ".join(map(_plain, row)) for row in periods[used].itertuples(index=False)],
         row_period=np.where(used, np.cumsum(used) - 1, -1)[row_period],
         row_class=row_class,
@@ -240,11 +287,9 @@ def read_counts(
         dates=_dates(periods, ends, used, row_period)
         if step and "year" in periods and ends is not None
         else None,
-        levels=_levels(periods, ends, used),
+        levels=levels,
         unmeasured=(fates * hidden[..., None] * [1, 1, 0])[used],
         rectified=grid("rectified")[used],
-        gain=None if gain is None else gain[used],
-        latest_area=None if end_area is None else end_area[last].sum(axis=0),
     )
 
 
@@ -301,20 +346,11 @@ def _by_period(table: pd.DataFrame, name: str, row_period: np.ndarray) -> np.nda
     return result
 
 
-def _step(
-    given: float | None, column: np.ndarray | None, interval: np.ndarray | None
-) -> float | None:
-    if given is not None:
-        return given
-    lengths = interval if column is None else column
+def _step(lengths: np.ndarray | None, trees: np.ndarray) -> float | None:
+    """Return the interval over which the median tree was followed."""
     if lengths is None:
         return None
-    if not np.allclose(lengths, lengths[0]):
-        raise ModelError(
-            f"The censuses are from {lengths.min():g} to {lengths.max():g} years apart, so the "
-            f"rates need a common step. Give one in years, such as step={np.median(lengths):g}."
-        )
-    return round(float(lengths[0]), 9)
+    return round(float(np.quantile(lengths, 0.5, weights=trees, method="inverted_cdf")), 9)
 
 
 def _plain(value: object) -> str:

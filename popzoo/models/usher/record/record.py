@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
+from scipy import optimize
 
 from popzoo.inference.errors import ModelError, check_choice
 from popzoo.models.usher.record.counts import Counts, Dates
@@ -87,21 +88,41 @@ def make_record(form: Form, counts: Counts, recruits: str, variation: str | None
     """Join a model to counts that can identify it."""
     _check_identifiable(form, counts)
     constants = form.constants(counts.fates.shape[1], counts.density, counts.parents.sum(axis=1))
-    for kind in VARIATIONS[variation]:
-        if len(np.unique(counts.levels[kind].of_period)) < 2:
-            raise ModelError(
-                f"variation={variation!r} is learnt from {kind}s that differ, and the table has "
-                f"one {kind}. Give more {'plots' if kind == 'plot' else 'censuses'}, or leave "
-                "that variation out."
-            )
+    if "plot" in VARIATIONS[variation] and counts.levels["plot"].seen < 2:
+        raise ModelError(
+            f"variation={variation!r} is learnt from plots that differ, and the table has one "
+            "plot. Give more plots, or leave that variation out."
+        )
     return Record(form, counts, recruits, constants, VARIATIONS[variation])
+
+
+def with_fixed_lengths(counts: Counts) -> Counts:
+    """Let the pooled rates say how recruits add up over periods of unequal length.
+
+    Beside random effects, a fecundity that did so could run off to fit the periods' accidents by
+    their lengths, with the effects making up for its level.
+    """
+    if np.ptp(counts.steps) < 1e-9:
+        return counts
+    trees, steps = counts.fates.sum(axis=(1, 2)), counts.steps
+    survival = (1 - counts.fates[..., 2].sum() / (trees.sum() + 0.5)) ** (
+        trees.sum() / (trees @ steps)
+    )
+    parents, total = counts.parents.sum(axis=1), counts.recruits.sum() + 0.5
+
+    def born(fecundity: float) -> np.ndarray:
+        return (survival + fecundity) ** steps - survival**steps
+
+    fecundity = np.exp(optimize.brentq(lambda x: parents @ born(np.exp(x)) - total, -30, 10))
+    parents = counts.parents * born(fecundity)[:, None] / fecundity
+    return replace(counts, parents=parents, recruit_steps=np.ones(len(steps)))
 
 
 def predict(rates: Rates, counts: Counts) -> tuple[np.ndarray, np.ndarray]:
     """Return the fates' probabilities and the mean recruits, by draw and period."""
     stay, up, fecundity = rates.each(lambda array: array[:, None]).at(counts.density)
     steps, factors = counts.uneven_steps, None
-    mean = likelihood.expected_recruits(stay, up, fecundity, counts.parents, steps)
+    mean = likelihood.expected_recruits(stay, up, fecundity, counts.parents, counts.compounding)
     if rates.effects and rates.effects.known:
         known = rates.effects.known.items()
         factors = factors_of(np.sum([v[:, counts.levels[k].of_period] for k, v in known], axis=0))

@@ -153,6 +153,8 @@ class Tabulation:
             "basal_area_gain": gain,
             "basal_area_end": count(standing, end_area)
             + count(arrivals, basal_area(h.entry_size, self.unit)),
+            "diameters": count(cell, h.before),
+            "diameters_end": count(standing, np.fmax(h.after, 0)) + count(arrivals, h.entry_size),
             "unit": self.unit,
             "interval": None if (lengths := self._lengths) is None else lengths.repeat(m),
             "end_year": h.end_year.repeat(m) if h.exact else None,

@@ -16,6 +16,7 @@ import pandas as pd
 
 from popzoo.inference.errors import ModelError
 from popzoo.inference.params import Params, group_rows
+from popzoo.models.usher.terms.diameters import Diameters
 from popzoo.models.usher.terms.sizes import by_class
 from popzoo.models.usher.terms.stages import Stages
 from popzoo.models.usher.terms.variation import Effects
@@ -47,6 +48,9 @@ class Setting:
     plots: np.ndarray | None = None  # their names
     sizes: np.ndarray | None = None  # their areas, as multiples of `hectares`
     years: np.ndarray | None = None  # their last censuses
+    parents: np.ndarray | None = None  # the most that each had at the start of a period
+    dispersal: float = 0.0  # the share of recruits that follow the stand's trees, not the plot's
+    diameters: Diameters | None = None
 
     @property
     def weights(self) -> np.ndarray:

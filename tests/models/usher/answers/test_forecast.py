@@ -52,7 +52,8 @@ def test_the_two_uncertainties_add_up(linear):
         linear.forecast(30, uncertainty=u) for u in ("both", "parameter", "demographic")
     )
     split, error = both.variance().loc[2050], 4 * np.sqrt(4 / 4000)
-    assert split.parameter == pytest.approx(float(parameter.draws[:, -1].var()))
+    # Only a forecast by chance rounds its start to whole trees.
+    assert split.parameter == pytest.approx(float(parameter.draws[:, -1].var()), rel=1e-3)
     assert split.demographic == pytest.approx(float(demographic.draws[:, -1].var()), rel=error)
     assert split.parameter + split.demographic == pytest.approx(
         float(both.draws[:, -1].var()), rel=error

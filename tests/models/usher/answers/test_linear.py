@@ -111,7 +111,7 @@ def test_trees_needed_deliver_the_precision(paracou):
 
 def test_nuts_finds_the_conjugate_posterior():
     table = small_table(stay=[170, 80, 45], die=[10, 0, 5])
-    fit = pz.fit(pz.Usher(table), seed=1)
+    fit = pz.fit(pz.Usher(table, variation=None), seed=1)
     summary = fit.summary()
     assert fit.diagnose().ok
     for row, exact in (

@@ -3,9 +3,7 @@ import pandas as pd
 import pytest
 
 import popzoo as pz
-from popzoo.models.usher.answers.resolution import width_bias
 from tests.models.usher.options import small_table
-from tests.models.usher.stands import grow_stand
 
 pytestmark = pytest.mark.filterwarnings("ignore::popzoo.FitWarning")
 
@@ -44,22 +42,3 @@ def test_a_projection_far_beyond_the_densities_warns(ricker):
     assert "densities" not in said(ricker)
     with pytest.warns(pz.FitWarning, match="beyond the densities.*compare forms"):
         ricker.recovery(pz.Logging(20, damage=0.5), 10)
-
-
-@pytest.mark.parametrize(
-    ("mean_size", "bounds", "matters"), [(5, [10, 20, 30], True), (12, range(10, 70, 10), False)]
-)
-def test_the_bias_of_wide_classes_is_measured(mean_size, bounds, matters):
-    census, truth = grow_stand(1, censuses=3, trees=1000, spread=0, mean_size=mean_size)
-    fit = pz.fit(pz.Usher(pz.transitions(census, bounds=bounds)), "mle", seed=1)
-    assert ("class_width" in said(fit)) == matters
-    area = fit.forecast(20, per="stand").basal_area[:, -1].sum(axis=1)
-    corrected = area / (1 + width_bias(fit.spec._record.counts))
-    assert abs(corrected.mean() - truth) < 3 * corrected.std()
-    assert (abs(area.mean() - truth) > 3 * area.std()) == matters
-
-
-def test_a_cohorts_bias_is_named_though_it_makes_the_intervals_differ():
-    census, _ = grow_stand(0, censuses=3, trees=1000, spread=0, even_aged=True)
-    fit = pz.fit(pz.Usher(pz.transitions(census, bounds=[10, 16, 22])), "mle", seed=1)
-    assert {"class_width", "overdispersion"} <= set(said(fit))

@@ -21,7 +21,7 @@ def ragged(forest):
 @pytest.mark.parametrize("options", LINEAR + FORMS)
 def test_both_paths_agree(ragged, options):
     table = ragged.assign(interval=4 + ragged["plot"] % 2) if "step" in options else ragged
-    spec = pz.Usher(table, **options)
+    spec = pz.Usher(table, variation=None, **options)
     plain = general(spec)
     assert_same_density(spec)
     objective = running.objective_of(spec, priors=False)
@@ -41,7 +41,7 @@ def test_both_paths_agree(ragged, options):
 
 
 def test_the_sampler_runs_on_the_pooled_model(forest):
-    spec = pz.Usher(forest)
+    spec = pz.Usher(forest, variation=None)
     (model, settings), (plain, same) = map(running.sampler_of, (spec, general(spec)))
     assert settings == same
     assert (len(model["_fates"].get_value()), len(plain["_fates"].get_value())) == (1, 24)

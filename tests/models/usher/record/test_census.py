@@ -178,15 +178,10 @@ def test_rhode_island_goes_from_file_to_forecast(shared, monkeypatch):
     table = pz.transitions(path, bounds=range(5, 22, 4), **FIA)
     saplings = pd.read_csv(path).query("status == 1 and diameter_in < 5")
     assert table.attrs["account"]["excluded_records"] == len(saplings)
-    with pytest.raises(pz.ModelError, match="from 3 to 7 years apart.*step=5"):
-        pz.Usher(table)
     with pytest.warns(pz.FitWarning, match="vary more"):
-        fit = pz.fit(pz.Usher(table, step=5), "mle", seed=1)
-    assert not fit.diagnose().ok
-    assert "variation='plot'" in str(fit.diagnose())
-    with pytest.warns(pz.FitWarning):
-        fit = pz.fit(fit.spec.replace(variation="plot"), "map", seed=1)
-    assert fit.diagnose().ok
+        assert not pz.fit(pz.Usher(table), "mle", seed=1).diagnose().ok
+    fit = pz.fit(pz.Usher(table), "map", seed=1)
+    assert not list(fit.diagnose())
     monkeypatch.setattr("popzoo.inference.methods.wald._DRAWS", 200)
     forecast = fit.forecast(20, per="acre").summary()
     assert forecast.index.tolist() == list(range(2020, 2040))
