@@ -55,4 +55,5 @@ from .studies.screen import screen_designs as screen_designs
 from .studies.study import Study as Study
 
 __version__: str
+from .core.likelihoods.base import Likelihood as Likelihood
 from .inference.protocol import FastPath as FastPath

@@ -9,6 +9,7 @@ import numpy as np
 import xarray as xr
 
 from popzoo import legacy
+from popzoo.core.likelihoods import Likelihood
 from popzoo.data import DataError
 from popzoo.data.inputs import remember_input
 from popzoo.inference.errors import ModelError, muted, warn
@@ -20,7 +21,12 @@ from popzoo.inference.results.storage import FORMAT_VERSION, TABLE, Saved, descr
 from popzoo.legacy.first_reading import MISREAD
 
 
-def load(path: str | os.PathLike[str], spec: Specification | None = None) -> Fit:
+def load(
+    path: str | os.PathLike[str],
+    spec: Specification | None = None,
+    *,
+    family: Likelihood | None = None,
+) -> Fit:
     """Open a fit written by ``fit.save``. No code from the file is run.
 
     Parameters
@@ -29,6 +35,8 @@ def load(path: str | os.PathLike[str], spec: Specification | None = None) -> Fit
         The file. The data are inside it, so the original table is not needed.
     spec : Specification, optional
         For a fit of your own model: the specification that it was fitted with.
+    family : Likelihood, optional
+        For a fit with a likelihood of your own: that likelihood.
 
     Returns
     -------
@@ -40,21 +48,28 @@ def load(path: str | os.PathLike[str], spec: Specification | None = None) -> Fit
         raise ModelError(f"spec= takes the specification, made with its data, not {spec!r}.")
     saved = _open(path)
     stored, is_rebuilt = saved.specification, spec is None
-    family = (
+    model = (
         spec._family_class if spec else None if stored["own"] else family_named(stored["family"])
     )
-    if family is None:
+    if model is None:
         raise ModelError(
             f"{path} holds a fit of {stored['family']}, which is not one of popzoo's own models. "
             "Make that specification again and call pz.load(path, spec=...)."
         )
+    if is_rebuilt and (family or str(stored["options"].get("family")).endswith(")")):
+        if repr(family) != (name := stored["options"].get("family")):
+            raise ModelError(
+                f"{path} was fitted with family={name}, and a file holds no code. For a likelihood "
+                "of your own, define it again and give it to pz.load as family=."
+            )
+        stored["options"]["family"] = family
     with muted():  # the table was judged before it was fitted
         written = dict(stored["options"])
         if saved.version < FORMAT_VERSION:
-            legacy.upgrade(saved, family)
+            legacy.upgrade(saved, model)
         if spec is None:
             saved.table.attrs["stored"] = saved.version == FORMAT_VERSION
-            spec = family(saved.table, **stored["options"])
+            spec = model(saved.table, **stored["options"])
             # The fit keeps the priors that it was made with, should the defaults have changed.
             if spec.priors != stored["priors"]:
                 spec = spec.replace(priors=stored["priors"])

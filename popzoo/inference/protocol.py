@@ -137,6 +137,12 @@ class _Freezing(ABCMeta):
         return inspect.Signature(parameters)
 
 
+class Code(str):
+    """What is stored in place of a keyword's value that is an object of the user's own."""
+
+    __repr__ = str.__str__
+
+
 def reads_table[**P](init: Callable[P, None]) -> Callable[P, None]:
     """Give a family's ``__init__`` the meaning of its keywords ``accept=`` and ``keep=``."""
 

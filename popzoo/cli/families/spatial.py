@@ -114,7 +114,11 @@ _SPATIAL = (
     column("x", "the first coordinate", "x"),
     column("y", "the second coordinate", "y"),
     *_SHARED,
-    choice("family", "poisson* negbin bernoulli binomial tweedie", "the response's distribution"),
+    choice(
+        "family",
+        "poisson* negbin zip zinb bernoulli binomial tweedie gamma lognormal",
+        "the response's distribution",
+    ),
     choice("trend", "field* iid constant", "how the trend varies in space"),
     Option("year_effect", "NAME", "years' shared effects: none (default), random, free", _or_none),
     switch("initial_noise", "let the first year have process noise"),
@@ -127,7 +131,7 @@ _MONITORING = (
     *_SHARED,
     choice(
         "family",
-        "negbin poisson bernoulli binomial tweedie",
+        "negbin poisson zip zinb bernoulli binomial tweedie gamma lognormal",
         "the distribution (default: from the response)",
     ),
     Option("year_effect", "NAME", "years' shared effects: random (default), free, none", _or_none),

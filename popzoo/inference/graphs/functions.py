@@ -51,18 +51,30 @@ def compile_graph(
     that is new. A parameter outside its domain gives a log-density of ``-inf``, not an error.
     """
     held = _data_of(outputs, inputs)
-    key = (compiled, prepare, len(inputs), structure([*inputs, *held], outputs))
-    if key not in _functions:
-        _functions[key] = _make(list(inputs), held, list(outputs), compiled, prepare)
-        made["compiled" if compiled else "interpreted"] += 1
-        if len(_functions) > _KEPT:
-            _functions.popitem(last=False)
-    _functions.move_to_end(key)
-    preamble, function = _functions[key]
+    preamble, function = staged(inputs, held, outputs, compiled, prepare)
     data = preamble(*(v.get_value(borrow=True) for v in held))
     # One memory layout, or numba would compile again for each. And a partial, not a lambda:
     # entering Python code from the sampler's threads costs as much as a small gradient.
     return partial(function, *map(_own_array, data))
+
+
+@graph_work()
+def staged(
+    inputs: Sequence[Variable],
+    held: Sequence[Variable],
+    outputs: Sequence[Variable],
+    compiled: bool = False,
+    prepare: Prepare | None = None,
+) -> tuple[Function, Function]:
+    """Return a function of the `held` variables, and one of its results and then the `inputs`."""
+    key = (compiled, prepare, len(inputs), structure([*inputs, *held], outputs))
+    if key not in _functions:
+        _functions[key] = _make(list(inputs), list(held), list(outputs), compiled, prepare)
+        made["compiled" if compiled else "interpreted"] += 1
+        if len(_functions) > _KEPT:
+            _functions.popitem(last=False)
+    _functions.move_to_end(key)
+    return _functions[key]
 
 
 @graph_work()

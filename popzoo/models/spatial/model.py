@@ -12,12 +12,9 @@ from popzoo.inference.graphs.building import new_model, shared
 from popzoo.inference.priors import Prior
 from popzoo.models.spatial.priors import free_name, starting_values, typical_effects
 from popzoo.models.spatial.record.record import Record
-from popzoo.models.spatial.terms import season, tweedie
-from popzoo.models.spatial.terms.observation import LARGEST_MEAN
-from popzoo.models.spatial.terms.supports import support
+from popzoo.models.spatial.terms import season
 from popzoo.models.spatial.terms.survey import INTERCEPTS, Survey
 
-_SMALLEST_LOG_MEAN = -300.0
 _UNITS = {"mean_trend": 0.1, "site_tilt": 0.05}
 
 
@@ -55,7 +52,7 @@ def _free_parameters(record: Record, priors: Mapping[str, Prior]) -> dict[str, T
         labels = {"dims": dims} if (dims := parameter_dims(survey, name)) else {}
         unit = typical_effects(record, name) if name in survey.designs else _UNITS.get(name)
         free[name] = priors[name].create(
-            free_name(survey, name), support(name), unit, start=start, **labels
+            free_name(survey, name), survey.support(name), unit, start=start, **labels
         )
     return free
 
@@ -135,48 +132,8 @@ def _seasonal_share(survey: Survey, params: Parameters) -> TensorVariable:
 
 def _observe(survey: Survey, eta: TensorVariable, params: Parameters) -> None:
     rows, share = survey.observations, _seasonal_share(survey, params)
-    observed = {"observed": pm.Data("_response", rows.response.astype(rows.dtype)), "dims": "row"}
-    if rows.presence:
-        chance = {"p": share * pt.sigmoid(eta)} if rows.season else {"logit_p": eta}
-        if rows.family == "binomial":
-            pm.Binomial("response", shared(rows.trials.astype(np.int64)), **chance, **observed)
-        else:
-            pm.Bernoulli("response", **chance, **observed)
-        return
-    # No data come near these limits, but the priors do, and NumPy draws no counts beyond them.
-    log_mean = eta + pt.log(share) if rows.season else eta
-    if rows.family == "tweedie":
-        given = (
-            pt.clip(log_mean, _SMALLEST_LOG_MEAN, -_SMALLEST_LOG_MEAN),
-            params["dispersion"],
-            params["power"],
-        )
-        pm.CustomDist("response", *given, logp=_tweedie, random=_draw_tweedie, **observed)
-        return
-    mean = pt.exp(pt.clip(log_mean, _SMALLEST_LOG_MEAN, np.log(LARGEST_MEAN)))
-    if rows.family == "poisson":
-        pm.Poisson("response", mean, **observed)
-    else:
-        size = mean / (params["theta1"] + params["theta2"] * mean)
-        pm.NegativeBinomial("response", mu=mean, alpha=size, **observed)
-
-
-def _tweedie(
-    value: TensorVariable,
-    log_mean: TensorVariable,
-    dispersion: TensorVariable,
-    power: TensorVariable,
-) -> TensorVariable:
-    density = tweedie.log_density(pt, value, log_mean, dispersion, power)
-    return pt.where(value < 0, -np.inf, density)
-
-
-def _draw_tweedie(
-    log_mean: np.ndarray,
-    dispersion: np.ndarray,
-    power: np.ndarray,
-    rng: np.random.Generator,
-    size: tuple[int, ...] | None = None,
-) -> np.ndarray:
-    mean = np.exp(log_mean) if size is None else np.broadcast_to(np.exp(log_mean), size)
-    return tweedie.draw(rng, mean, dispersion, power)
+    eta, trials = rows.thinned(eta, share, pt), shared(rows.trials.astype(np.int64))
+    own = {name: params[name] for name in rows.likelihood.priors}
+    variable = rows.likelihood.dist(eta, own | {"trials": trials})
+    observed = pm.Data("_response", rows.response.astype(rows.dtype))
+    pm.modelcontext(None).register_rv(variable, "response", observed=observed, dims="row")

@@ -6,13 +6,14 @@ import numpy as np
 from scipy.special import logit
 
 from popzoo.core.arrays import Values
+from popzoo.core.likelihoods import BUILT_IN
 from popzoo.inference.errors import ModelError, check_choice, warn
 from popzoo.inference.params import Value
 from popzoo.inference.priors import Prior, resolve_priors
 from popzoo.models.spatial.record.record import Record
 from popzoo.models.spatial.terms import season
 from popzoo.models.spatial.terms.dynamics import LINEAR
-from popzoo.models.spatial.terms.supports import support, within_support
+from popzoo.models.spatial.terms.supports import within_support
 from popzoo.models.spatial.terms.survey import INTERCEPTS, Survey
 
 # Penalised-complexity priors (Simpson and others 2017): each has a 5% chance of exceeding this.
@@ -23,8 +24,6 @@ _UNLIKELY = {
     "sigma_site": 3.0,
     "sigma_site_trend": 0.1,
     "sigma_year": 1.0,
-    "theta1": 5.0,
-    "theta2": 2.0,
 }
 _UNLIKELY_GROUP = 1.0
 _SHORTEST_RANGE = 0.05  # of the data's longer side, with the same chance of being shorter still
@@ -32,8 +31,6 @@ _FIXED = {
     "mean_trend": Prior("Normal", mu=0, sigma=0.1),
     "site_tilt": Prior("Normal", mu=0, sigma=0.05),
     "phi": Prior("StudentT", nu=3, mu=0, sigma=1),
-    # Toward 1 the density gathers in spikes, on which values in whole steps have no finite maximum.
-    "power": Prior("Uniform", lower=1.05, upper=1.99),
     "rho": Prior("Beta", alpha=2, beta=2),
     "season_start": Prior("LogNormal", mu=4.7, sigma=0.6),
     "season_length": Prior("LogNormal", mu=4.7, sigma=0.7),
@@ -44,9 +41,10 @@ _FIXED = {
 # The prior sd, per sd of a covariate.
 _EFFECT = {"capacity": 1.5, "slope": 0.05, "detection": 1.0, "joining": 1.5}
 _START = {"sigma_u": 0.25, "sigma_k": 1.0, "sigma_trend": 0.025, "sigma_site": 0.5}
-_START |= {"sigma_site_trend": 0.02, "site_tilt": 0.0, "theta1": 0.5, "theta2": 0.1}
+_START |= {"sigma_site_trend": 0.02, "site_tilt": 0.0}
 _START_GROUP = 0.2
-_KNOWN = {*_UNLIKELY, *_FIXED, *LINEAR, *_EFFECT, "kappa", "year_level", "dispersion"}
+_KNOWN = {*_UNLIKELY, *_FIXED, *LINEAR, *_EFFECT, "kappa", "year_level"}
+_KNOWN |= {name for likelihood in BUILT_IN.values() for name in likelihood.priors}
 
 
 def resolve(given: str | Mapping[str, Prior], record: Record) -> dict[str, Prior]:
@@ -54,7 +52,9 @@ def resolve(given: str | Mapping[str, Prior], record: Record) -> dict[str, Prior
     defaults = default_priors(record)
     if isinstance(given, Mapping):  # so that replace(fixed=...) can keep the other priors
         given = {name: prior for name, prior in given.items() if name not in record.fixed}
-    priors = resolve_priors(given, {"default": defaults}, {n: support(n) for n in defaults})
+    priors = resolve_priors(
+        given, {"default": defaults}, {n: record.survey.support(n) for n in defaults}
+    )
     for name, prior in priors.items():
         _check_length(name, prior, record)
     return priors
@@ -89,12 +89,7 @@ def default_priors(record: Record) -> dict[str, Prior]:
             priors[name] = Prior("Gamma", alpha=2, beta=4.744 / _UNLIKELY[name])
     level = _linked_means(survey, np.zeros_like(survey.time))[0][0]
     priors["mean_log_k"] = priors["year_level"] = Prior("Normal", mu=round(level, 2), sigma=3)
-    if survey.observations.family == "tweedie":
-        # Its unit is the response's to the power 2 - power, so an extreme one leaves it less known.
-        size = np.log(10 * survey.observations.little)
-        priors["dispersion"] = Prior(
-            "LogNormal", mu=round(size / 2, 2), sigma=round(2 + abs(size) / 4, 2)
-        )
+    priors |= survey.observations.likelihood.priors_for(survey.observations)
     for name in survey.designs:
         priors[name] = Prior("Normal", mu=0, sigma=typical_effects(record, name))
     return {name: priors[name] for name in survey.estimated}
@@ -132,7 +127,7 @@ def starting_values(survey: Survey) -> dict[str, np.ndarray | float]:
     start |= zip(("rho", *LINEAR), min(candidates)[1:], strict=True)
     start["kappa"] = np.sqrt(8) / (0.4 * _extent(survey))
     rows = survey.observations
-    start |= {"power": 1.5, "dispersion": _first_dispersion(rows.response + rows.little)}
+    start |= {name: float(value) for name, value in rows.likelihood.start(rows).items()}
     if rows.season:
         start |= season.first_guess(rows.day, rows.response / rows.trials)
     vectors = {name: np.zeros(design.shape[1]) for name, design in survey.designs.items()}
@@ -142,13 +137,16 @@ def starting_values(survey: Survey) -> dict[str, np.ndarray | float]:
 
 def checked(params: Mapping[str, Value], record: Record) -> Values:
     """Return a user's parameters as arrays, or say what is wrong with them."""
-    names, given = list(record.survey.estimated), dict(params)
+    survey, given = record.survey, dict(params)
+    names = list(survey.estimated)
     for name, value in record.constants.items():
-        if not np.isclose(within_support(name, given.pop(name, value)), value):
+        if not np.isclose(
+            within_support(name, given.pop(name, value), survey.support(name)), value
+        ):
             raise ModelError(f"This model fixes {name} at {value:g}, so leave it out of params.")
     if "range" in given:
-        implied = np.sqrt(8) / _value("range", given.pop("range"))
-        kappa = _value("kappa", given.setdefault("kappa", implied))
+        implied = np.sqrt(8) / _value(survey, "range", given.pop("range"))
+        kappa = _value(survey, "kappa", given.setdefault("kappa", implied))
         # Posterior means leave kappa the larger: a mean of inverses exceeds the mean's inverse.
         # Only a range that is hardly known goes past this ratio, and one that was doubled does.
         if not 0.99 < kappa / implied < 1.9:
@@ -161,7 +159,7 @@ def checked(params: Mapping[str, Value], record: Record) -> Values:
     if missing := [name for name in names if name not in given]:
         raise ModelError(f"params lacks {', '.join(missing)}. It needs {', '.join(names)}.")
     terms = {name: record.terms(name) for name, shape in record.survey.estimated.items() if shape}
-    return {name: _value(name, given[name], terms.get(name)) for name in names}
+    return {name: _value(survey, name, given[name], terms.get(name)) for name in names}
 
 
 def at_average_covariates(survey: Survey, params: Values) -> Values:
@@ -174,16 +172,10 @@ def at_average_covariates(survey: Survey, params: Values) -> Values:
     }
 
 
-def _value(name: str, value: Value, terms: list[str] | None = None) -> np.ndarray:
-    array = within_support(name, value, terms)
+def _value(survey: Survey, name: str, value: Value, terms: list[str] | None = None) -> np.ndarray:
+    array = within_support(name, value, survey.support(name), terms)
     # The negative binomial is written through its excess variance, which must not be exactly 0.
     return np.asarray(np.maximum(array, 1e-14)) if name.startswith("theta") else array
-
-
-def _first_dispersion(values: np.ndarray) -> float:
-    """Return a share of the deviance around one mean, at a power of 1.5. Fields take the rest."""
-    root = np.sqrt(values.mean())
-    return float(max(2 * np.mean((np.sqrt(values) - root) ** 2) / root, 0.01 * root))
 
 
 def _extent(survey: Survey) -> float:
@@ -193,6 +185,9 @@ def _extent(survey: Survey) -> float:
 def _linked_means(survey: Survey, group: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Return each group's mean response per unit of effort, on the link scale, and its variance."""
     seen = survey.observations
+    if seen.likelihood.link == "identity":
+        rows = np.bincount(group)
+        return np.bincount(group, seen.response) / np.maximum(rows, 1), np.where(rows, 1, np.inf)
     rows, total = np.bincount(group, seen.trials), np.bincount(group, seen.response) + seen.little
     against = rows + 1 - total if seen.presence else np.maximum(rows, 1)
     means = np.log(total / against) - survey.log_effort.mean()

@@ -4,12 +4,12 @@ import numpy as np
 import pandas as pd
 
 from popzoo.core.arrays import Values
+from popzoo.core.likelihoods.responses import LARGEST_MEAN
 from popzoo.core.space.layout import maker, noun
 from popzoo.inference.errors import ModelError, warn
 from popzoo.models.spatial.record import columns
 from popzoo.models.spatial.record.record import Record
 from popzoo.models.spatial.terms import process
-from popzoo.models.spatial.terms.observation import LARGEST_MEAN
 
 _SHORTEST = 0.5  # grid steps, at which a node has lost about half of its sd
 

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import inspect
 from collections.abc import Collection, Hashable, Mapping, Sequence
-from dataclasses import asdict, replace
+from dataclasses import replace
 from os import PathLike
 from typing import TYPE_CHECKING, Any, Literal, Self, overload
 
@@ -12,6 +12,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
+from popzoo.core.likelihoods import Likelihood
 from popzoo.core.space.layout import Layout, as_layout, stored
 from popzoo.core.space.projection import as_crs
 from popzoo.data import DataError, as_table
@@ -20,7 +21,7 @@ from popzoo.data.oddities import Accept
 from popzoo.inference.errors import ModelError, check_choice, muted
 from popzoo.inference.params import Params
 from popzoo.inference.priors import Prior
-from popzoo.inference.protocol import FastPath, Keep, Peak, Specification, reads_table
+from popzoo.inference.protocol import Code, FastPath, Keep, Peak, Specification, reads_table
 from popzoo.inference.seeds import generator
 from popzoo.inference.traits import Traits
 from popzoo.models.spatial import priors as parameters
@@ -57,7 +58,7 @@ class SpatialModel(Specification):
         table = checking.without_total(table, options)
         self._record = record = read(table, options, grid)
         # The grid is kept as it was resolved, so that a saved fit outlives a change of default.
-        kept = {name: value for name, value in asdict(options).items() if name in keywords}
+        kept = {name: value for name, value in vars(options).items() if name in keywords}
         super().__init__(
             table, **kept | {"effort": effort}, priors=priors, grid=stored(record.survey.grid)
         )
@@ -213,7 +214,8 @@ class SpatialModel(Specification):
 
     def _resolved_options(self) -> dict[str, Any]:
         options = self._record.options
-        return self.options | {"effort": options.effort or False}
+        family = options.family if isinstance(options.family, str) else Code(repr(options.family))
+        return self.options | {"effort": options.effort or False, "family": family}
 
     def _textbook(self) -> Self:
         chosen = self._record.options.effort != (self._options["effort"] or None)
@@ -249,9 +251,10 @@ class SpatialGompertz(SpatialModel):
         The column that names the sites. Needed only with `nugget`.
     grid : Grid or Mesh, optional
         The fields' nodes. By default, a grid with a buffer around the data: see `Grid.around`.
-    family : {"poisson", "negbin", "bernoulli", "binomial", "tweedie"}, default "poisson"
-        The negative binomial's variance is ``(1 + theta1) mu + theta2 mu^2``. Tweedie's, for
-        biomass or densities with exact zeros, is ``dispersion * mu^power``.
+    family : str or Likelihood, default "poisson"
+        For counts ``"poisson"``, ``"negbin"``, with variance ``(1 + theta1) mu + theta2 mu^2``, or
+        the zero-inflated ``"zip"`` and ``"zinb"``. For chances ``"bernoulli"`` or ``"binomial"``.
+        For amounts ``"gamma"``, ``"lognormal"``, or with exact zeros ``"tweedie"``.
     trials : str or int, optional
         For the binomial: the column of each row's number of trials, or one number for all.
     trend : {"field", "iid", "constant"}, default "field"
@@ -307,7 +310,7 @@ class SpatialGompertz(SpatialModel):
         year: str = "year",
         site: str = "site",
         grid: Layout | Mapping[str, ArrayLike] | None = None,
-        family: str = "poisson",
+        family: str | Likelihood = "poisson",
         trials: str | int | None = None,
         trend: str = "field",
         nugget: bool | str = False,
@@ -382,9 +385,9 @@ class Monitoring(SpatialModel):
     x, y : str or None, default "x" and "y"
         The coordinates' columns, in any one unit of length. If the table has no ``x`` and ``y``,
         or with None, the model has no fields.
-    family : {"negbin", "poisson", "bernoulli", "binomial", "tweedie"}, optional
-        By default binomial with `trials`, presences for a column of 0 and 1, and otherwise negative
-        binomial counts, with variance ``mu + theta2 mu^2``. Tweedie is for biomass or densities.
+    family : str or Likelihood, optional
+        As in `SpatialGompertz`. By default binomial with `trials`, presences for a column of 0 and
+        1, and otherwise negative binomial counts, with variance ``mu + theta2 mu^2``.
     year_effect : {"random", "free", None}, default "random"
         Normal departures from the trend; or a level for each surveyed year, as in TRIM's model 3,
         which has no trend to forecast from.
@@ -423,7 +426,7 @@ class Monitoring(SpatialModel):
         year: str = "year",
         x: str | None = "x",
         y: str | None = "y",
-        family: str | None = None,
+        family: str | Likelihood | None = None,
         trials: str | int | None = None,
         year_effect: str | None = "random",
         nugget: bool | str | None = None,

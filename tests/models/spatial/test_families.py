@@ -5,16 +5,19 @@ import pytest
 from scipy import integrate, special, stats
 
 import popzoo as pz
+from popzoo.core.likelihoods import BUILT_IN, tweedie
 from popzoo.models.spatial.answers import residuals
 from popzoo.models.spatial.fast.target import Target
 from popzoo.models.spatial.simulate import simulate
-from popzoo.models.spatial.terms import process, tweedie
+from popzoo.models.spatial.terms import process
 from popzoo.models.spatial.terms.observation import Observations
 from tests.models.spatial.conftest import VARIANTS
 
 
 def rows_of(y, family, trials=1):
-    return Observations(y, family, None, np.zeros(len(y), int), np.broadcast_to(trials, len(y)))
+    return Observations(
+        y, np.broadcast_to(trials, len(y)), BUILT_IN[family], None, np.zeros(len(y), int)
+    )
 
 
 def summed(y, mean, dispersion, power):

@@ -51,7 +51,7 @@ def examine(record: Record, fit: Estimates, fixed: Collection[str]) -> list[Find
     if fit.method == "mle":
         estimated = {name: typical[name] for name in survey.scalars if name not in fixed}
         found += _collapsed(estimated, record.options.gompertz) + _unidentified(fit.summary())
-    if typical.get("power", 2) < _NEARLY_POISSON:
+    if record.options.family == "tweedie" and typical["power"] < _NEARLY_POISSON:
         found += _counts_in_disguise(survey.observations.response)
     fields = ("sigma_u", "sigma_k", *(["sigma_trend"] * (record.options.trend == "field")))
     if max(typical[name] for name in fields) > _COLLAPSED:
@@ -119,7 +119,8 @@ def _collapsed(values: dict[str, float], gompertz: bool) -> list[Finding]:
             'fixed={"sigma_site_trend": 0}',
         )
     if "theta1" not in values:
-        simpler["theta2"] = "the counts are not overdispersed", 'family="poisson"'
+        plain = "zip" if "zero_share" in values else "poisson"
+        simpler["theta2"] = "the counts are not overdispersed", f'family="{plain}"'
     for pair, meaning in (
         (("theta1", "theta2"), ("the counts are not overdispersed", 'family="poisson"')),
         (

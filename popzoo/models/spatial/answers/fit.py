@@ -177,6 +177,7 @@ class SpatialFit(Fit):
         level, years = check_probability("level", level), self._surface.years
         pair = int(years[0]) if first is None else first, int(years[-1]) if last is None else last
         (start, end), index = self._surface.span(pair), self._index(region, area, covariates)[1]
+        self._surface.refuse_identity()
         ratio = index[:, end] / index[:, start]
         drawn = {f"{years[start]} to {years[end]}": 100 * (ratio - 1)}
         medians = wants_medians(ratio[:, None])

@@ -19,12 +19,12 @@ from popzoo.models.spatial.terms.survey import Survey
 
 def figure_name(survey: Survey) -> str:
     """Name the mean response."""
-    names = {
-        "bernoulli": "Share of plots with a presence",
-        "binomial": "Mean number of successes",
-        "tweedie": "Mean density",
-    }
-    return names.get(survey.observations.family, "Mean count")
+    likelihood = survey.observations.likelihood
+    if not likelihood.discrete:
+        return "Mean share" if likelihood.link == "logit" else "Mean density"
+    if likelihood.takes_trials:
+        return "Mean number of successes"
+    return "Share of plots with a presence" if likelihood.link == "logit" else "Mean count"
 
 
 def yearly_figure(record: Record) -> pd.Series:

@@ -152,7 +152,7 @@ def _joining(record: Record, one: Values) -> _Failures:
 def _zeros(record: Record, one: Values) -> _Failures:
     """Find a table of sightings, which has small counts and yet no zero."""
     survey, rows = record.survey, record.survey.observations
-    if rows.family == "tweedie" or not rows.response.all():
+    if not rows.likelihood.discrete or not rows.response.all():
         return
     none = replace(rows, response=np.zeros_like(rows.response))
     eta, params = process.predictor(survey, one)[0], process.scalars(survey, one, 1)
@@ -171,6 +171,8 @@ def _zeros(record: Record, one: Values) -> _Failures:
 
 def _scale(record: Record, values: Values) -> _Failures:
     survey, surface = record.survey, Surface(record, values)
+    if survey.observations.likelihood.link == "identity":
+        return
     index = surface.mean_over(regions.resolve(record, None).thinned(_PLACES)).mean(axis=0)
     rows = survey.observations
     effort = rows.trials * np.exp(survey.log_effort - survey.log_effort.mean())
@@ -237,7 +239,8 @@ def runs_of_years(record: Record, draws: xr.Dataset) -> str:
 def _mends(record: Record) -> str:
     """Name the terms for extra variation that the model lacks."""
     survey = record.survey
-    lacking = ['family="negbin"'] * (survey.observations.family == "poisson")
+    lacking = ['family="negbin"'] * (record.options.family == "poisson")
+    lacking += ['family="zinb"'] * (record.options.family == "zip")
     lacking += ['nugget="level"'] * (record.places.revisited and not survey.sites)
     lacking += ['year_effect="random"'] * (survey.year_effect is None)
     if not lacking:

@@ -44,6 +44,9 @@ _MEANINGS = {
     "theta2": "Overdispersion in proportion to the mean's square.",
     "dispersion": "A response's variance is this times a power of its mean.",
     "power": "That power, between 1 and 2.",
+    "zero_share": "The share of surveys that give 0 whatever the abundance.",
+    "cv": "A response's standard deviation over its mean.",
+    "log_sd": "The standard deviation of a response's log.",
     "capacity": "What one unit of a covariate adds to the log capacity.",
     "slope": "What one unit of a covariate adds to the yearly trend.",
     "detection": "What one unit of a covariate adds to the log of the response, or of its odds.",
@@ -76,7 +79,7 @@ def story(fit: Estimates, surface: Surface, answers: Answers) -> Story:
     record, trend, summary = surface.record, answers.trend, fit.summary()
     gompertz, factors = record.options.gompertz, 1 + trend[["estimate", "lower", "upper"]] / 100
     odds = {"bernoulli": "the odds of presence", "binomial": "the odds of success"}
-    what = odds.get(record.options.family, "abundance")
+    what = odds.get(str(record.options.family), "the odds" if surface.presence else "abundance")
     where = "the surveyed area" if gompertz else "the surveyed sites"
     said = [
         change(

@@ -10,8 +10,7 @@ from scipy.spatial import KDTree
 from popzoo.core.arrays import Values
 from popzoo.inference.findings import Diagnosis, Finding
 from popzoo.models.spatial.record.record import Record
-from popzoo.models.spatial.terms import process, tweedie
-from popzoo.models.spatial.terms.observation import Observations
+from popzoo.models.spatial.terms import process
 from popzoo.models.spatial.terms.survey import Survey, sparse_rows
 
 _NEIGHBOURS, _PERMUTATIONS, _SURPRISING = 6, 999, 0.005
@@ -39,30 +38,12 @@ _ADVICE = {
 def quantile(survey: Survey, values: Values, rng: np.random.Generator) -> np.ndarray:
     """Return each row's residual under a single draw."""
     rows, params = survey.observations, process.scalars(survey, values, 1)
-    mean = rows.mean(process.predictor(survey, values)[0], params)
-    less, same, more = _tails(rows, mean, params)
+    less, same, more = rows.tails(process.predictor(survey, values)[0], params, rng)
     # Each tail is computed from its own end, where the digits are.
-    share = rng.random(len(mean))
+    share = rng.random(len(same))
     below, above = less + share * same, more + (1 - share) * same
     size = stats.norm.isf(np.maximum(np.minimum(below, above), 1e-300))
     return np.where(below < above, -size, size)
-
-
-def _tails(
-    rows: Observations, mean: np.ndarray, params: Values
-) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Return the probabilities of a smaller response, of the same one and of a larger one."""
-    y = rows.response
-    if rows.family == "tweedie":
-        return tweedie.tails(y, mean, params["dispersion"].item(), params["power"].item())
-    if rows.family == "negbin":
-        excess = np.maximum(params["theta1"] + params["theta2"] * mean, 1e-8)
-        law = stats.nbinom(mean / excess, 1 / (1 + excess))
-    elif rows.presence:
-        law = stats.binom(rows.trials, np.minimum(mean / rows.trials, 1))
-    else:
-        law = stats.poisson(mean)
-    return law.cdf(y - 1), law.pmf(y), law.sf(y)
 
 
 def by_place(place: np.ndarray, residuals: np.ndarray) -> np.ndarray:

@@ -25,7 +25,6 @@ from popzoo.models.spatial.record import columns, sites
 from popzoo.models.spatial.record.record import Record
 from popzoo.models.spatial.terms import season
 from popzoo.models.spatial.terms.dynamics import Dynamics
-from popzoo.models.spatial.terms.observation import inverse_link
 from popzoo.models.spatial.terms.process import blocks, scalars
 
 _NODES, _WEIGHTS = np.polynomial.hermite_e.hermegauss(15)
@@ -56,6 +55,7 @@ class Surface:
         self.years = record.years[0] + self.time
         self.presence = self.survey.observations.presence
         self.label = self.survey.observations.label
+        self._likelihood = self.survey.observations.likelihood
         # A year that has neither data nor a model for it has no index.
         self.known = np.isin(self.time, self.survey.surveyed) | (self.survey.year_effect != "free")
         self._averages = regions.average_designs(record)
@@ -120,9 +120,18 @@ class Surface:
 
     def realised_trend(self, index: np.ndarray, years: Sequence[int] | None = None) -> np.ndarray:
         """Return the least-squares trend of an index's log, or log odds, in percent a year."""
+        self.refuse_identity()
         index = np.maximum(index, 1e-300)
         linked = logit(np.clip(index, 1e-15, 1 - 1e-15)) if self.presence else np.log(index)
         return percent(linked @ self.slope_weights(years))
+
+    def refuse_identity(self) -> None:
+        """Refuse an answer in percent where the mean can be negative."""
+        if self._likelihood.link == "identity":
+            raise ModelError(
+                f"The mean of {self._likelihood!r} can be negative, so it has no change in "
+                "percent. Read mean_trend in the summary, or make the mean exp(eta)."
+            )
 
     def predict(
         self, data: pd.DataFrame | str | PathLike[str], level: float, rng: np.random.Generator
@@ -174,6 +183,7 @@ class Surface:
     ) -> xr.Dataset:
         """Summarise every mapped quantity on a raster. The values must hold the process's parts."""
         self.record.require_grid()
+        self.refuse_identity()
         tail = (1 - check_probability("level", level)) / 2
         wanted = np.atleast_1d(self.years[-1] if year is None else year)
         if not wanted.size or not all(
@@ -328,13 +338,13 @@ class Surface:
         sd = self._new_site_sd(places, step)
         if not np.any(sd):
             return self._natural(eta)
-        if not self.presence:
+        if self._likelihood.link == "log":
             return self._natural(eta + sd**2 / 2)
         shares = zip(_NODES, _WEIGHTS / _WEIGHTS.sum(), strict=True)
         return np.asarray(sum(share * self._natural(eta + node * sd) for node, share in shares))
 
     def _natural(self, eta: np.ndarray) -> np.ndarray:
-        return inverse_link(self.survey.observations.family, eta)
+        return self._likelihood.expected(eta, scalars(self.survey, self.values, 2))
 
 
 def _located(record: Record, maps: xr.Dataset) -> xr.Dataset:

@@ -108,9 +108,9 @@ class SpatialTraits(Traits):
         means = survey.yearly_means(responses)[1]
         found = {"mean": responses.mean(axis=1), "sd of the yearly means": means.std(axis=1)}
         found["change from the first year to the last"] = means[:, -1] - means[:, 0]
-        if survey.observations.family != "bernoulli":
+        if self.record.options.family != "bernoulli":
             largest = (
-                "largest value" if survey.observations.family == "tweedie" else "largest count"
+                "largest count" if survey.observations.likelihood.discrete else "largest value"
             )
             found["sd"], found[largest] = responses.std(axis=1), responses.max(axis=1)
             found["share of zeros"] = np.mean(responses == 0, axis=1)

@@ -11,7 +11,6 @@ from scipy.special import expit, logit
 
 from popzoo.inference.priors import REAL, Prior
 from popzoo.models.spatial.priors import free_name
-from popzoo.models.spatial.terms.supports import support
 from popzoo.models.spatial.terms.survey import Survey
 
 if TYPE_CHECKING:
@@ -50,8 +49,8 @@ class Coordinates:
 
         low, high = np.empty((2, self.size))
         for name, at in self.place.items():
-            low[at] = max(priors[name].support[0], support(name)[0])
-            high[at] = min(priors[name].support[1], support(name)[1])
+            low[at] = max(priors[name].support[0], survey.support(name)[0])
+            high[at] = min(priors[name].support[1], survey.support(name)[1])
         low, high = low[self.skipped :], high[self.skipped :]
         self._both = np.flatnonzero(np.isfinite(low) & np.isfinite(high))
         self._above = np.flatnonzero(np.isfinite(low) & ~np.isfinite(high))

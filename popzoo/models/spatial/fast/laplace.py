@@ -5,9 +5,8 @@ from functools import cached_property
 import numpy as np
 
 from popzoo.core.arrays import Values
-from popzoo.models.spatial.fast import derivatives
+from popzoo.core.likelihoods.jets import TINY
 from popzoo.models.spatial.fast.curvature import Curvature, InverseTerms
-from popzoo.models.spatial.fast.derivatives import TINY
 from popzoo.models.spatial.fast.latent import Latent
 from popzoo.models.spatial.fast.mode import Point
 from popzoo.models.spatial.terms import dynamics
@@ -136,7 +135,7 @@ class Approximation:
         rest = []
         for v in self.draw(32, np.random.default_rng(0)):
             step = self.latent.to_rows(v - self.mode.v)
-            true = derivatives.score(self.survey.observations, self.mode.eta + step, self.params)[1]
+            true = self.survey.observations.score(self.mode.eta + step, self.params)[1]
             rest.append(np.sum(score + step * (second + step * third / 2) - true))
         information = max(-second.sum(), TINY)
         return float(np.median(rest) / information), float(information**-0.5)
@@ -147,8 +146,7 @@ class Approximation:
 
     @cached_property
     def _sensitivities(self) -> dict[str, np.ndarray]:
-        rows, held = self.survey.observations, self.survey.held
-        return derivatives.sensitivities(rows, self.mode.eta, self.params, held)
+        return self.survey.observations.sensitivities(self.mode.eta, self.params, self.survey.held)
 
     @cached_property
     def _offset_slopes(self) -> dict[str, np.ndarray]:

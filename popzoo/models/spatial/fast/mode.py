@@ -5,11 +5,9 @@ from __future__ import annotations
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.special import logit
 
-from popzoo.models.spatial.fast import derivatives
+from popzoo.core.likelihoods.jets import Jet
 from popzoo.models.spatial.fast.curvature import Curvature
-from popzoo.models.spatial.fast.derivatives import Jet
 from popzoo.models.spatial.fast.latent import Latent
 
 # log |H| is first order in the mode's error, so this squared error in posterior sds is tight.
@@ -38,7 +36,7 @@ class Point:
     def at(cls, latent: Latent, v: np.ndarray) -> Point:
         """Evaluate everything at v."""
         eta, prior_times = latent.offset + latent.to_rows(v), latent.prior_times(v)
-        jet = derivatives.jet(latent.survey.observations, eta, latent.params)
+        jet = latent.survey.observations.jet(eta, latent.params)
         density = jet[0].sum() - v @ prior_times / 2
         return cls(v, eta, prior_times, jet, density if np.isfinite(density) else -np.inf)
 
@@ -115,10 +113,8 @@ class ModeFinder:
                 return point
         # One step of reweighted least squares, from the last predictor or from the data.
         observations = latent.survey.observations
-        y, trials = observations.response + observations.little, observations.trials
-        plain = logit(y / (trials + 1)) if observations.presence else np.log(y)
-        eta = last.eta if last else plain
-        _, score, second, _ = derivatives.jet(observations, eta, latent.params)
+        eta = last.eta if last else observations.first_guess()
+        _, score, second, _ = observations.jet(eta, latent.params)
         weights = np.maximum(-second, 0)
         v = self._factor(latent, weights).solve(
             latent.from_rows(score + weights * (eta - latent.offset))

@@ -9,7 +9,6 @@ from popzoo.models.spatial.fast.laplace import Approximation
 from popzoo.models.spatial.fast.marginal import SparseLaplace
 from popzoo.models.spatial.record import resolution, scheme, sites
 from popzoo.models.spatial.record.record import Record
-from popzoo.models.spatial.terms.observation import inverse_link
 from popzoo.models.spatial.terms.tails import overdispersion_by_moments
 
 # Each standard error of a tilt that is left out moves the trend by about one of its own. Under a
@@ -59,7 +58,7 @@ def _wants_slopes(found: Approximation) -> bool:
 def _of_largest(found: Approximation) -> float:
     """Return the evidence that the few sites that hold most of the animals have another trend."""
     survey, site = found.survey, np.asarray(found.survey.site)
-    mean = inverse_link(survey.observations.family, found.mode.eta - survey.log_effort)
+    mean = survey.observations.likelihood.expected(found.mode.eta - survey.log_effort, found.params)
     size = mean - sites.departures(site, mean)
     return found.evidence_for(size / size.mean() * sites.departures(site, survey.time))
 

@@ -17,11 +17,10 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from popzoo.core.arrays import Values
+from popzoo.core.likelihoods.jets import TINY
 from popzoo.inference.errors import ModelError
 from popzoo.inference.priors import Prior
-from popzoo.models.spatial.fast import derivatives
 from popzoo.models.spatial.fast.coordinates import Coordinates
-from popzoo.models.spatial.fast.derivatives import TINY
 from popzoo.models.spatial.fast.effects import Group, NodeTrends, Sites
 from popzoo.models.spatial.fast.pilot import Pilot
 from popzoo.models.spatial.fast.separable import Separable
@@ -169,7 +168,7 @@ class Target:
                 level, slope, tilt, eta, vector[at["sites"]]
             )
             density += more
-        likelihood, score, slopes = derivatives.score(survey.observations, eta, p)
+        likelihood, score, slopes = survey.observations.score(eta, p)
         prior, d_natural = self.coordinates.prior(natural)
 
         def pullback() -> np.ndarray:

@@ -53,7 +53,8 @@ def without_total(table: pd.DataFrame, options: Options) -> pd.DataFrame:
 
 def with_effort(table: pd.DataFrame, options: Options) -> Options:
     """Take a column called effort for that of counts, unless a formula names it."""
-    if options.effort or not options.effort_is_open or options.family not in ("poisson", "negbin"):
+    are_counts = options.likelihood.discrete and options.likelihood.link in ("log", "other")
+    if options.effort or not options.effort_is_open or not are_counts:
         return options
     column = match_column(table, "effort")
     if column is None or column in named_in(

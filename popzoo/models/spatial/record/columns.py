@@ -114,12 +114,13 @@ def response(options: Options, table: pd.DataFrame) -> np.ndarray:
     """Return the responses, with NaN where there was no survey."""
     column = find(options, table, "response")
     if options.family != "bernoulli":
-        values = numbers(table, column, missing=True, negative=False)
-        if options.family == "tweedie":
+        likelihood = options.likelihood
+        values = numbers(table, column, missing=True, negative=likelihood.link == "identity")
+        if not likelihood.discrete:
             return values
         advice = (
             "Give the number of successes, and not their share."
-            if options.family == "binomial"
+            if likelihood.takes_trials
             else 'For biomass or a density, use family="tweedie".'
         )
         refuse(table, column, values > np.floor(values), f"It must be a whole number. {advice}")

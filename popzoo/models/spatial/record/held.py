@@ -1,6 +1,6 @@
 """The parameters that are not estimated: those of terms that a model lacks, and the user's."""
 
-from collections.abc import Collection, Mapping
+from collections.abc import Mapping
 
 import numpy as np
 
@@ -8,6 +8,7 @@ from popzoo.inference.errors import ModelError, check_choice
 from popzoo.models.spatial.record.options import Options
 from popzoo.models.spatial.terms.dynamics import LINEAR
 from popzoo.models.spatial.terms.supports import within_support
+from popzoo.models.spatial.terms.survey import Survey
 
 
 def absent(options: Options) -> dict[str, float]:
@@ -22,16 +23,16 @@ def absent(options: Options) -> dict[str, float]:
     return held
 
 
-def fixed(given: Mapping[str, float], scalars: Collection[str]) -> dict[str, float]:
+def fixed(given: Mapping[str, float], survey: Survey) -> dict[str, float]:
     """Check the user's fixed values against the model's scalar parameters."""
-    held = {}
+    held, scalars = {}, survey.scalars
     for name, value in given.items():
         check_choice("A fixed parameter", name, [*scalars, *["range"] * ("kappa" in scalars)])
-        held[name] = float(within_support(name, value))
+        held[name] = float(within_support(name, value, survey.support(name)))
     if "range" in held:
         if "kappa" in held:
             raise ModelError("fixed has both range and kappa, which are one parameter. Keep one.")
         held["kappa"] = float(np.sqrt(8) / held.pop("range"))
     if held.get("theta2") == 0 and held.get("theta1", "theta1" in scalars) == 0:
-        raise ModelError('That leaves no overdispersion at all. Use family="poisson".')
+        raise ModelError('That leaves no overdispersion at all. Use family="poisson" or "zip".')
     return held

@@ -4,11 +4,11 @@ import numbers
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
+from popzoo.core.likelihoods import BUILT_IN, Likelihood
 from popzoo.inference.errors import ModelError, check_choice
 from popzoo.models.formula import split_random
 from popzoo.models.spatial.terms import season as seasons
 from popzoo.models.spatial.terms.dynamics import TRENDS
-from popzoo.models.spatial.terms.observation import FAMILIES
 
 FORMULAS = ("capacity", "slope", "detection")
 
@@ -27,7 +27,7 @@ class Options:
     year: str
     site: str
     day: str
-    family: str
+    family: str | Likelihood
     trend: str
     nugget: bool | str
     initial_noise: bool
@@ -46,14 +46,24 @@ class Options:
     effort_is_open: bool = True  # False once the user has said effort=False
 
     def __post_init__(self) -> None:
-        check_choice("family", self.family, FAMILIES)
-        if self.family == "binomial" and self.trials is None:
+        if isinstance(self.family, type):
+            raise ModelError(f"family= takes an instance: write {self.family.__name__}().")
+        if isinstance(self.family, Likelihood):
+            self.family.check()
+        else:
+            check_choice("family", self.family, BUILT_IN)
+        if self.likelihood.takes_trials and self.trials is None:
             raise ModelError(
-                'family="binomial" needs trials=, the column that holds each row\'s number of '
+                f"family={self.family!r} needs trials=, the column that holds each row's number of "
                 'trials. For 0 and 1 alone, use family="bernoulli".'
             )
-        if self.trials is not None and self.family != "binomial":
+        if self.trials is not None and not self.likelihood.takes_trials:
             raise ModelError(f'trials= belongs to family="binomial", and not to {self.family!r}.')
+        if self.season and self.likelihood.link not in ("log", "logit"):
+            raise ModelError(
+                f"season= multiplies the mean, so that of {self.family!r} must be proportional to "
+                "exp(eta) or to its logistic."
+            )
         check_choice("trend", self.trend, TRENDS)
         check_choice("season", self.season, seasons.PARAMETERS)
         check_choice("nugget", self.nugget, (True, False, "level", "correlated"))
@@ -71,6 +81,11 @@ class Options:
                 "lonlat must be True, False, or the longitude and latitude on which to centre the "
                 f"projection, such as (2.5, 46.5); got {self.lonlat!r}."
             )
+
+    @property
+    def likelihood(self) -> Likelihood:
+        """The responses' distribution."""
+        return BUILT_IN[self.family] if isinstance(self.family, str) else self.family
 
     @property
     def formulas(self) -> dict[str, str]:

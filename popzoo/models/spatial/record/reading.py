@@ -8,11 +8,12 @@ from functools import partial
 import numpy as np
 import pandas as pd
 
+from popzoo.core.likelihoods.base import ByHand
 from popzoo.core.space.extent import longest_side
 from popzoo.core.space.layout import Layout
 from popzoo.core.space.projection import Projection
 from popzoo.data import slips
-from popzoo.data.columns import Years, find_column, numbers, read_years, refuse_stray_place
+from popzoo.data.columns import Years, find_column, numbers, read_years, refuse, refuse_stray_place
 from popzoo.data.errors import DataError
 from popzoo.data.oddities import note
 from popzoo.data.origin import place
@@ -20,9 +21,9 @@ from popzoo.inference.errors import ModelError
 from popzoo.models.formula import Formula, formula_variables
 from popzoo.models.spatial.record import columns, held, resolution, sites
 from popzoo.models.spatial.record.memory import check_size
-from popzoo.models.spatial.record.options import Options
+from popzoo.models.spatial.record.options import FORMULAS, Options
 from popzoo.models.spatial.record.record import Record
-from popzoo.models.spatial.terms.dynamics import Dynamics
+from popzoo.models.spatial.terms.dynamics import LINEAR, NONLINEAR, Dynamics
 from popzoo.models.spatial.terms.observation import Observations
 from popzoo.models.spatial.terms.survey import Survey
 
@@ -61,13 +62,7 @@ def read(whole: pd.DataFrame, options: Options, grid: Layout | None) -> Record:
     survey = Survey(
         grid=grid,
         dynamics=Dynamics(len(span), options.trend, options.initial_noise, drift),
-        observations=Observations(
-            response[rows],
-            options.family,
-            options.season,
-            _days(options, table),
-            columns.trials(options, table, response[rows]),
-        ),
+        observations=_observations(options, table, response[rows]),
         points=places.points[places.place] if options.nugget else points,
         time=time,
         site=places.place if options.nugget else None,
@@ -81,7 +76,8 @@ def read(whole: pd.DataFrame, options: Options, grid: Layout | None) -> Record:
         groups={name: level for name, (level, _) in groups.items()},
         held=held.absent(options),
     )
-    fixed = held.fixed(options.fixed or {}, survey.scalars)
+    _check_names(survey)
+    fixed = held.fixed(options.fixed or {}, survey)
     return Record(
         options=options,
         survey=replace(survey, held=survey.held | fixed),
@@ -135,6 +131,31 @@ def _days(options: Options, table: pd.DataFrame) -> np.ndarray:
     return day
 
 
+def _observations(options: Options, table: pd.DataFrame, response: np.ndarray) -> Observations:
+    """Return the responses, and refuse any that the likelihood rules out."""
+    likelihood, trials = options.likelihood, columns.trials(options, table, response)
+    rows = Observations(response, trials, likelihood, options.season, _days(options, table))
+    if not isinstance(likelihood, ByHand):  # whose ranges have been checked
+        density = likelihood.log_density(rows, rows.first_guess(), likelihood.start(rows))
+        advice = f"That is impossible under family={options.family!r}."
+        advice += ' For amounts with zeros, use family="tweedie".' * (not likelihood.discrete)
+        refuse(table, columns.find(options, table, "response"), ~np.isfinite(density), advice)
+    return rows
+
+
+def _check_names(survey: Survey) -> None:
+    """Refuse a parameter of the likelihood that has the name of one of the model's."""
+    likelihood, effects = survey.observations.likelihood, survey.effects
+    taken = {*LINEAR, *NONLINEAR, *FORMULAS, *effects, *(one.scale for one in effects.values())}
+    taken |= {"kappa", "range", "site_tilt", "year_level", "joining", "trials", "response"}
+    for name in likelihood.priors:
+        if name in taken or name.startswith("season_"):
+            raise ModelError(
+                f"{likelihood!r} has a parameter called {name}, which is the name of one of the "
+                f'model\'s. Give it another, such as "response_{name}".'
+            )
+
+
 def _refuse_slips(
     options: Options,
     table: pd.DataFrame,
@@ -144,19 +165,19 @@ def _refuse_slips(
 ) -> None:
     site, where = places.place, partial(place, table)
     counted = columns.find(options, table, "response")
-    if options.family != "binomial":  # whose successes have been checked against the trials
+    if options.trials is None:  # whose successes have been checked against the trials
         slips.refuse_code(counted, response, where, counts=True)
     used = used_columns(options, table)
     slips.refuse_mixed(table, used, "pz.fit_groups(by={})")
     if options.effort is not None:
         effort = columns.find(options, table, "effort")
         slips.refuse_code(effort, numbers(table, effort), where)
-    elif options.family != "tweedie" and options.effort_is_open:  # a density has its effort in it
+    elif options.likelihood.discrete and options.effort_is_open:  # a density has its effort in it
         slips.refuse_effort(table, site, year, response, used, "give effort={}")
     if options.x is None:  # coordinates would tell such sites apart
         slips.refuse_shared_names(table, site, year)
-    slips.refuse_empty_year(year, response, where)
-    slips.refuse_copies(table, site, year - year.min(), response)
+    slips.refuse_empty_year(year, np.abs(response), where)
+    slips.refuse_copies(table, site, year - year.min(), np.abs(response))
 
 
 def used_columns(options: Options, table: pd.DataFrame) -> list[Hashable]:

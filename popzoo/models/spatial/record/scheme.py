@@ -5,6 +5,7 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
+from popzoo.core.likelihoods.negbin import NegativeBinomial
 from popzoo.data.columns import column_key
 from popzoo.data.oddities import note
 from popzoo.inference.errors import ModelError, muted
@@ -64,4 +65,8 @@ def is_revisited(table: pd.DataFrame, options: Options) -> bool:
 
 def rests_on_its_tail(survey: Survey) -> bool:
     """Say whether the negative binomial alone must hold all the differences between sites."""
-    return "theta2" in survey.estimated and not survey.sites and survey.grid is None
+    is_free = (
+        isinstance(survey.observations.likelihood, NegativeBinomial)
+        and "theta2" in survey.estimated
+    )
+    return is_free and not survey.sites and survey.grid is None

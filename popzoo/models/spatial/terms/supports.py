@@ -8,21 +8,19 @@ from popzoo.inference.priors import POSITIVE, REAL, UNIT, Support
 
 
 def support(name: str) -> Support:
-    """Return a parameter's lowest and highest value."""
+    """Return the lowest and highest value of a parameter that is not the likelihood's."""
     if name in ("rho", "season_floor"):
         return UNIT
-    if name == "power":
-        return 1.0, 2.0
-    positive = ("sigma", "theta", "season", "kappa", "range", "dispersion")
+    positive = ("sigma", "season", "kappa", "range")
     return POSITIVE if name.startswith(positive) else REAL
 
 
-def within_support(name: str, value: Value, terms: list[str] | None = None) -> np.ndarray:
+def within_support(
+    name: str, value: Value, limits: Support, terms: list[str] | None = None
+) -> np.ndarray:
     """Return a user's value as an array, or say what is wrong with it."""
-    array, (low, high) = as_array(name, value, terms), support(name)
-    is_open = name == "power" or (
-        (low, high) == POSITIVE and not name.startswith(("sigma", "theta"))
-    )
+    array, (low, high) = as_array(name, value, terms), limits
+    is_open = (low, high) != UNIT and not name.startswith(("sigma", "theta"))
     if not np.all((array >= low) & (array <= high)) or (is_open and array in (low, high)):
         raise ModelError(f"{name} must lie between {low:g} and {high:g}, not {array}.")
     return array

@@ -12,8 +12,10 @@ from popzoo.core.arrays import Parameters
 from popzoo.core.space.elements import Elements
 from popzoo.core.space.layout import Layout, elements_of
 from popzoo.core.space.matern import Matern
+from popzoo.inference.priors import Support
 from popzoo.models.spatial.terms.dynamics import LINEAR, Dynamics
 from popzoo.models.spatial.terms.observation import Observations
+from popzoo.models.spatial.terms.supports import support
 
 # Each with its sd. The first multiplies 1, and the second the time.
 SITE_EFFECTS = {"site_level": "sigma_site", "site_slope": "sigma_site_trend"}
@@ -230,6 +232,10 @@ class Survey:
         powers = np.arange(self.site_terms)
         columns = np.asarray(self.site)[:, None] * self.site_terms + powers
         return sparse_rows(columns, self.time[:, None] ** (1.0 * powers), self.sites * len(powers))
+
+    def support(self, name: str) -> Support:
+        """Return a parameter's lowest and highest value."""
+        return self.observations.likelihood.supports.get(name) or support(name)
 
     def at(self, points: np.ndarray) -> sparse.csr_array:
         """Return the matrix that takes one field to some points."""

@@ -6,11 +6,11 @@ from scipy.spatial import Delaunay
 
 import popzoo as pz
 from popzoo.core.engine.cholesky import Cholesky
+from popzoo.core.likelihoods import BUILT_IN
 from popzoo.core.space.layout import elements_of
 from popzoo.inference.graphs.functions import batched_with_gradient, compile_graph
 from popzoo.inference.graphs.space import Space, over_draws
 from popzoo.inference.running import objective_of
-from popzoo.models.spatial.fast.derivatives import jet
 from popzoo.models.spatial.terms.observation import Observations
 from tests.models.spatial.conftest import PUBLISHED
 
@@ -106,9 +106,9 @@ def test_negative_binomial_derivatives_match_pytensor():
     graphs[0] += y * pt.log(excess) - (y + size) * pt.log1p(excess)
     for _ in range(3):
         graphs.append(pt.grad(graphs[-1].sum(), x))
-    rows = Observations(y, "negbin", None, np.zeros(0), np.ones(len(y)))
+    rows = Observations(y, np.ones(len(y)), BUILT_IN["negbin"], None, np.zeros(0))
     expected = compile_graph([x], graphs)(eta)
-    np.testing.assert_allclose(jet(rows, eta, params), expected, rtol=1e-7, atol=1e-8)
+    np.testing.assert_allclose(rows.jet(eta, params), expected, rtol=1e-7, atol=1e-8)
     ratio = 1.7 + 0.2 * np.exp(eta)
     law = stats.nbinom(np.exp(eta) / (ratio - 1), 1 / ratio)
     np.testing.assert_allclose(law.var(), 1.7 * np.exp(eta) + 0.2 * np.exp(2 * eta))

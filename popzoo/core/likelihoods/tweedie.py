@@ -5,17 +5,129 @@ plus the log of a series that is free of it (Dunn and Smyth 2005). The terms tha
 smooth peak, so where that is wide, every few terms stand for their neighbours as well.
 """
 
+from __future__ import annotations
+
+from functools import lru_cache
 from types import ModuleType
+from typing import TYPE_CHECKING, override
 
 import numpy as np
 from scipy import special
 
 from popzoo.core import densities
-from popzoo.core.arrays import Scalar, Tensor
+from popzoo.core.arrays import Parameters, Scalar, Tensor, Values
+from popzoo.core.likelihoods.base import ByHand, Tails, pymc
+from popzoo.core.likelihoods.jets import Jet
+from popzoo.core.likelihoods.responses import Responses
+from popzoo.inference.priors import POSITIVE, Prior, Support
+
+if TYPE_CHECKING:
+    from pytensor.tensor import TensorVariable
 
 # A stride is at least an sd over 2.4, so these reach 8 sds each way, for an error under 1e-9.
 _TERMS, _BEFORE = np.arange(48.0), 20
 _NARROW = 16  # up to here a peak still leans on the first term, and no term is skipped
+
+
+class Tweedie(ByHand):
+    """Biomass or densities, with exact zeros."""
+
+    discrete = False
+    # Toward a power of 1 the density gathers in spikes, on which values in whole steps have no
+    # finite maximum.
+    priors = {
+        "dispersion": Prior("LogNormal", mu=0, sigma=2),
+        "power": Prior("Uniform", lower=1.05, upper=1.99),
+    }
+
+    @property
+    @override
+    def supports(self) -> dict[str, Support]:
+        return {"dispersion": POSITIVE, "power": (1.0, 2.0)}
+
+    @override
+    def dist(self, eta: TensorVariable, params: Parameters) -> TensorVariable:
+        given = eta.clip(-300.0, 300.0), params["dispersion"], params["power"]
+        return pymc().CustomDist.dist(*given, logp=_logp, random=_random, class_name="Tweedie")
+
+    @override
+    def priors_for(self, rows: Responses) -> dict[str, Prior]:
+        # Its unit is the response's to the power 2 - power, so an extreme one leaves it less known.
+        size = np.log(rows.response.mean() or 5)
+        scaled = Prior("LogNormal", mu=round(size / 2, 2), sigma=round(2 + abs(size) / 4, 2))
+        return self.priors | {"dispersion": scaled}
+
+    @override
+    def start(self, rows: Responses) -> Parameters:
+        # A share of the deviance around one mean, at a power of 1.5. The terms take the rest.
+        values = rows.response + (0.1 * rows.response.mean() or 0.5)
+        root = np.sqrt(values.mean())
+        dispersion = np.maximum(2 * np.mean((np.sqrt(values) - root) ** 2) / root, 0.01 * root)
+        return {"dispersion": dispersion, "power": np.array(1.5)}
+
+    @override
+    def log_density(self, rows: Responses, eta: np.ndarray, params: Parameters) -> np.ndarray:
+        y, own = rows.response, (params["dispersion"], params["power"])
+        each = [series(y, a, b, slopes=False)[0] for a, b in np.broadcast(*own)]
+        return sum(
+            with_mean(np, y, eta, *own), np.reshape(each, (*np.broadcast(*own).shape[:-1], -1))
+        )
+
+    @override
+    def derivatives(self, rows: Responses, eta: np.ndarray, params: Parameters) -> Jet:
+        dispersion, power = params["dispersion"], params["power"]
+        first, second = with_mean(np, rows.response, eta, dispersion, power)
+        value, *slopes = _kept_series(rows, float(np.real(dispersion)), float(np.real(power)))
+        if np.iscomplexobj(dispersion * power):
+            value = value + 1j * (slopes[0] * np.imag(dispersion) + slopes[1] * np.imag(power))
+        others = ((1 - power) ** k * first + (2 - power) ** k * second for k in (1, 2, 3))
+        return (value + first + second, *others)
+
+    @override
+    def score(
+        self, rows: Responses, eta: np.ndarray, params: Parameters
+    ) -> tuple[float, np.ndarray, Values]:
+        y, dispersion, power = rows.response, params["dispersion"], params["power"]
+        first, second = with_mean(np, y, eta, dispersion, power)
+        value, by_dispersion, by_power = series(y, dispersion, power).sum(axis=1)
+        both = first.sum() + second.sum()
+        by_power += first @ (1 / (1 - power) - eta) + second @ (1 / (2 - power) - eta)
+        slopes = {"dispersion": by_dispersion - both / dispersion, "power": by_power}
+        return value + both, (1 - power) * first + (2 - power) * second, slopes
+
+    @override
+    def draw(
+        self, rows: Responses, eta: np.ndarray, params: Parameters, rng: np.random.Generator
+    ) -> np.ndarray:
+        return draw(rng, self.expected(eta, params), params["dispersion"], params["power"])
+
+    @override
+    def tails(
+        self, rows: Responses, eta: np.ndarray, params: Parameters, rng: np.random.Generator
+    ) -> Tails:
+        own = params["dispersion"].item(), params["power"].item()
+        return tails(rows.response, self.expected(eta, params), *own)
+
+
+def _logp(value: TensorVariable, *given: TensorVariable) -> TensorVariable:
+    import pytensor.tensor as pt
+
+    return pt.where(value < 0, -np.inf, log_density(pt, value, *given))
+
+
+def _random(
+    log_mean: np.ndarray,
+    *own: np.ndarray,
+    rng: np.random.Generator,
+    size: tuple[int, ...] | None = None,
+) -> np.ndarray:
+    mean = np.exp(log_mean) if size is None else np.broadcast_to(np.exp(log_mean), size)
+    return draw(rng, mean, *own)
+
+
+@lru_cache(maxsize=8)  # once for each outer step, and never in the inner one
+def _kept_series(rows: Responses, dispersion: float, power: float) -> np.ndarray:
+    return series(rows.response, dispersion, power)
 
 
 def with_mean(
