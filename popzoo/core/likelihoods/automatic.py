@@ -1,6 +1,6 @@
 """A likelihood's PyMC distribution as functions of arrays, differentiated by PyTensor."""
 
-from collections.abc import Callable, Collection, Mapping, Sequence
+from collections.abc import Callable, Collection, Hashable, Mapping, Sequence
 from functools import lru_cache, partial
 from typing import Protocol
 
@@ -33,7 +33,7 @@ from popzoo.inference.priors import Prior
 type Shapes = tuple[tuple[int | None, ...], ...]
 
 
-class Written(Protocol):
+class Written(Hashable, Protocol):
     """What a user writes of a likelihood."""
 
     priors: Mapping[str, Prior]

@@ -186,8 +186,8 @@ def _linked_means(survey: Survey, group: np.ndarray) -> tuple[np.ndarray, np.nda
     """Return each group's mean response per unit of effort, on the link scale, and its variance."""
     seen = survey.observations
     if seen.likelihood.link == "identity":
-        rows = np.bincount(group)
-        return np.bincount(group, seen.response) / np.maximum(rows, 1), np.where(rows, 1, np.inf)
+        sizes = np.bincount(group)
+        return np.bincount(group, seen.response) / np.maximum(sizes, 1), np.where(sizes, 1, np.inf)
     rows, total = np.bincount(group, seen.trials), np.bincount(group, seen.response) + seen.little
     against = rows + 1 - total if seen.presence else np.maximum(rows, 1)
     means = np.log(total / against) - survey.log_effort.mean()
