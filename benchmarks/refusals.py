@@ -51,9 +51,17 @@ def counts(rng):
     return pz.NMixture, table.drop(columns="year").rename(columns={"count": "y"})
 
 
+def histories(rng):
+    """Sites have no names, and are listed along a gradient."""
+    sites, visits = rng.integers(20, 2000), rng.integers(2, 7)
+    there = rng.random(sites) < np.linspace(*rng.random(2), sites)
+    found = there[:, None] & (rng.random((sites, visits)) < rng.uniform(0.1, 0.95))
+    return pz.Occupancy, pd.DataFrame(1 * found).add_prefix("y")
+
+
 if __name__ == "__main__":
     n = int(sys.argv[1]) if sys.argv[1:] else 1000
-    for kind in (series, scheme, seasons, counts):
+    for kind in (series, scheme, seasons, counts, histories):
         refused = Counter()
         for seed in range(n):
             family, table = kind(np.random.default_rng(seed))

@@ -56,6 +56,7 @@ def checks(spec):
     [
         ([3, 8, 5, 12, -999], -999),
         ([3, 8, 5, 12, 99], 99),
+        ([3, 8, 5, 12, 888], 888),
         ([3, 8, 5, 12, 999, 9999], 9999),
         ([0.2, 8, 50, 120, -9], -9),
         ([30, 8, 5, 60, 99, 99, 99], 99),
@@ -83,6 +84,7 @@ CODED = {
     "its covariate": (pz.Monitoring, scheme(), "wind", {"detection": "~ wind"}),
     "a yearly count": (pz.PVA, series(size=40), "count", {}),
     "a harvest": (pz.PVA, series().assign(n=4), "n", {"harvest": "n"}),
+    "a standard error": (pz.PVA, series().assign(se=20.0), "se", {"se": "se"}),
     "a visit's count": (pz.NMixture, surveys(True), "y", {}),
     "its wind": (pz.Occupancy, surveys(), "wind", {"detection": "~ wind"}),
 }
@@ -168,6 +170,9 @@ def test_a_year_of_zeros():
         pz.PVA(with_value(series(), "count", 0))
     with pytest.raises(pz.DataError, match="every result in 2012 is 0"):
         pz.DynamicOccupancy(visits.assign(y=visits["y"].mask(visits["season"] == 2012, 0)))
+    with pytest.raises(pz.DataError, match="every result in 2024 is 0"):
+        pz.PVA(with_value(series(), "count", 0, [24]))
+    pz.PVA(with_value(series(), "count", 0, [22, 23, 24]))  # an extinction
     pz.PVA(with_value(series(size=3), "count", 0))
 
 
@@ -214,8 +219,35 @@ def test_copies_in_a_block_or_all_over_the_table():
 
 def test_histories_pasted_twice():
     wide = surveys().pivot(index="site", columns="visit", values="y").add_prefix("y")
-    with pytest.raises(pz.DataError, match="first 150 rows are listed twice"):
-        pz.Occupancy(pd.concat([wide, wide], ignore_index=True))
+    for copies in (wide, wide[20:90]):
+        with pytest.raises(pz.DataError, match="From row 15. on, rows repeat"):
+            pz.Occupancy(pd.concat([wide, copies], ignore_index=True))
+    with pytest.raises(pz.DataError, match="listed twice"):
+        pz.Occupancy(pd.concat([surveys(), surveys()]).drop(columns="visit"))
+    halves = (part.sort_values(list(wide)) for part in (wide[:75], wide[75:]))
+    pz.Occupancy(pd.concat(halves, ignore_index=True))
+
+
+def test_subtotals_under_their_regions_names():
+    table = scheme().assign(region=lambda t: np.where(t["site"] < 30, "north", "south"))
+    table = table.astype({"site": str})
+    sums = table.groupby(["region", "year"], as_index=False)["count"].sum()
+    both = pd.concat([table, sums.assign(site=sums["region"])], ignore_index=True)
+    same_data(pz.Monitoring(both), pz.Monitoring(table))
+
+
+def test_effort_that_grows_from_season_to_season():
+    rng, (site, season, visit) = np.random.default_rng(7), np.indices((80, 5, 3)).reshape(3, -1)
+    table = pd.DataFrame({"site": site, "season": 2010 + season, "visit": visit + 1})
+
+    def listening(growth):
+        minutes = rng.lognormal(2, 0.3, len(table)) * growth**season
+        return table.assign(minutes=minutes, y=(site % 2) * (rng.poisson(minutes / 25) > 0))
+
+    pz.DynamicOccupancy(listening(1.02))
+    pz.DynamicOccupancy(longer := listening(1.3), detection="~ log(minutes)")
+    with pytest.raises(pz.DataError, match=r"add log\(minutes\) to detection="):
+        pz.DynamicOccupancy(longer)
 
 
 def test_a_total_under_any_name_is_left_out():
@@ -317,6 +349,8 @@ def test_a_column_called_effort_is_used():
 def test_a_harvest_given_as_a_share():
     with pytest.raises(pz.DataError, match="share of the population"):
         pz.PVA(series().assign(harvest=0.15), harvest="harvest")
+    with pytest.raises(pz.DataError, match="share of the population"):
+        pz.PVA(series().assign(cull_pct=15), harvest="cull_pct")
 
 
 def test_degrees_are_projected_and_not_swapped():
@@ -326,6 +360,10 @@ def test_degrees_are_projected_and_not_swapped():
     assert pz.Monitoring(table, x="lon", y="lat").options["lonlat"] is True
     with pytest.raises(pz.DataError, match="seem to be swapped"):
         pz.Monitoring(table, x="lat", y="lon")
+    with pytest.raises(pz.DataError, match="seem to be swapped"):
+        pz.Monitoring(
+            table.rename(columns={"lon": "plot_lon", "lat": "plot_lat"}), x="plot_lat", y="plot_lon"
+        )
     with pytest.raises(pz.DataError, match="look like longitude and latitude"):
         pz.Monitoring(table.rename(columns={"lon": "x", "lat": "y"}))
 

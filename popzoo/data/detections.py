@@ -15,7 +15,13 @@ from popzoo.data.errors import DataError
 from popzoo.data.layouts import Layout, Names, Source, find_layout
 from popzoo.data.layouts.strings import write_histories
 from popzoo.data.oddities import is_real, mended
-from popzoo.data.slips import refuse_code, refuse_copies, refuse_empty_year, total_site
+from popzoo.data.slips import (
+    refuse_code,
+    refuse_copies,
+    refuse_empty_year,
+    refuse_pasted_block,
+    total_site,
+)
 
 type Level = Literal["site", "season", "visit"]
 
@@ -232,6 +238,8 @@ def _read(table: pd.DataFrame, names: Names) -> Detections:
     if total is not None and not is_real("total"):
         rest = table[~np.isin(np.arange(len(table)), layout.response.row[total])]
         return _read(mended(rest, f"The total {layout.sites[total]} is left out."), names)
+    if layout.site_column is None and np.ptp(found) > 0:
+        refuse_pasted_block(table)
     if layout.visit_column is None and layout.response.row.shape[2] > 1:  # each row is a visit
         refuse_copies(table.iloc[row], site, season, found)
     if names.several:

@@ -1,7 +1,7 @@
 """What a well-formed table may hold that its author did not mean as data."""
 
 import re
-from collections.abc import Callable, Collection, Hashable
+from collections.abc import Callable, Collection, Hashable, Iterable
 
 import numpy as np
 import pandas as pd
@@ -13,18 +13,23 @@ from popzoo.data.origin import place
 type Where = Callable[[int], str]
 
 _CHANCE = 1e-4  # how seldom an honest table may look as a refused one does
-# Rows of nines, and what rasters store where they have no value.
-_CODE = re.compile(r"-?9{2,}(\.9+)?|-9(\.9+)?|-3276[78]|32767|65535|-?3\.40\d*e\+38")
+# Rows of nines, eights or sevens, and what rasters store where they have no value.
+_CODE = re.compile(
+    r"-?(9{2,}(\.9+)?|8{3,}|7{3,}|9{3,}8)|-9(\.9+)?|-3276[78]|32767|65535|-?3\.40\d*e\+38"
+)
 _SUFFIX = r"(?:[ _.]?(?:id|num|number|no|code|name|latin))?"
 _REGION = re.compile(
     rf"(?:country|state|province|region|county|district|island|park|reserve|stratum){_SUFFIX}"
 )
 _SPECIES = re.compile(
     rf"(?:species|spp?|spec|taxon|taxa|binomial|esp[eè]ce|especie|soort|art|aou|euring){_SUFFIX}"
+    r"|latin|organism|bird"
     r"|(?:scientific|sci|latin|common|vernacular|english)[ _.]?name"
 )
 _NO_SPECIES = re.compile(r"(?:no(?:ne|thing| .*)?|nil|absent|blank|empty|zero|n/?a|\W*|0)")
-_UNITS = re.compile(r"(?:.*[ _.]|count|measurement|organismquantity)?(?:units?|unité|einheit|type)")
+_UNITS = re.compile(
+    r"(?:.*[ _.]|count|measurement|organismquantity)?(?:units?|unité|einheit|type|measure|metric)"
+)
 # A column called "unit" often holds management units, so its values must name what is counted.
 _COUNTED = re.compile(
     r"\b(?:pairs?|couples?|nests?|territor\w+|individu\w+|adults?|(?:fe)?males?|birds|animals|pups"
@@ -34,7 +39,8 @@ _EFFORT = re.compile(
     r"(?:.*[ _.]|sampling|survey|party|person)?(?:effort|hours|hrs|hooks|duration|minutes|mins"
     r"|(?:trap|camera|net|survey|search).?(?:nights|days)|swept|(?:transect|route).?(?:length|km)"
     r"|(?:km|area|distance).?(?:walked|surveyed|searched)|n.?(?:visits|observers|traps|nets))"
-    r"(?:[ _.(].*)?"
+    r"(?:[ _.(].*)?|km|visits|observers|traps|nets|nights|survey.?time|time.?spent"
+    r"|heures|stunden|horas|uren"
 )
 
 
@@ -114,9 +120,9 @@ def refuse_mixed(
         keys = _keys(table[column], bool)
         counted = [bool(_COUNTED.search(key)) for key in keys.dropna().unique()]
         # "type" alone may be that of a habitat, so there every value must be a unit.
-        if (all if column_key(column).endswith("type") else any)(counted) and (
-            pair := _two_values(table, column, keys, series)
-        ):
+        if (all if column_key(column).endswith(("type", "measure", "metric")) else any)(
+            counted
+        ) and (pair := _two_values(table, column, keys, series)):
             message = f"{pair}, and counts in different units cannot be joined."
             oddity("units", f"{message} Convert them, or fit each alone.", "If the units agree")
 
@@ -168,6 +174,21 @@ def total_site(site: np.ndarray, time: np.ndarray, response: np.ndarray) -> int 
     return largest if adds_up and is_clear else None
 
 
+def subtotals(
+    table: pd.DataFrame, site: np.ndarray, time: np.ndarray, response: np.ndarray
+) -> list[int]:
+    """Return the site that sums up all the others, or else those that sum up a region's."""
+    if (total := total_site(site, time, response)) is not None:
+        return [total]
+    found = []
+    for column in _named(table, _REGION):
+        for rows in table.groupby(_codes(table[column])).indices.values():
+            own, members = pd.factorize(site[rows])
+            if (total := total_site(own, time[rows], response[rows])) is not None:
+                found.append(int(members[total]))
+    return found
+
+
 def refuse_copies(
     table: pd.DataFrame, site: np.ndarray, time: np.ndarray, response: np.ndarray
 ) -> None:
@@ -188,6 +209,8 @@ def refuse_copies(
     # The chance that a true visit repeats a result: high for a presence, and none for a weight.
     again = np.where(response % 1 > 0, 0.01, 0.8 / np.sqrt(np.maximum(response, 1)))
     again = np.where(response == 0, 1, 0.95 if response.max() <= 1 else again)
+    if any(c.dtype.kind == "f" and c.nunique() > 1.5 * (survey.max() + 1) for c in cells):
+        again = 0.01 + 0 * again  # nor does it repeat a measure that each visit has, such as wind
     evidence = np.bincount(survey, -np.log(again) * is_copy)
     differs = np.bincount(survey, single) > 0
     if is_copy.mean() > 0.05:  # a lone visit then says nothing against them
@@ -215,21 +238,29 @@ def _codes(cells: pd.Series) -> np.ndarray:
         return pd.factorize(cells.astype(str))[0]
 
 
-def refuse_repeated_table(table: pd.DataFrame) -> None:
-    """Refuse a table without sites' names whose second half is its first."""
-    half, odd = divmod(len(table), 2)
-    first = _codes(table.iloc[:, 0])
-    if odd or half < 10 or (first[:half] != first[half:]).any():
-        return
+def refuse_pasted_block(table: pd.DataFrame) -> None:
+    """Refuse rows without sites' names that repeat a long run of earlier ones."""
     rows = pd.DataFrame({k: _codes(c) for k, (_, c) in enumerate(table.items())})
     kind = rows.groupby(list(rows)).ngroup().to_numpy()
-    # A plan for a simulation repeats a short pattern.
-    periods = [n for n in range(1, half + 1) if half % n == 0 and (kind[n:] == kind[:-n]).all()]
-    if periods == [half] and kind.max() >= 4:
+    # In a sorted table a run of like rows is one item.
+    starts = np.flatnonzero(np.r_[True, np.diff(kind) != 0])
+    item = pd.factorize(kind[starts] * len(kind) + np.diff(np.r_[starts, len(kind)]))[0]
+    if (alike := np.mean(np.bincount(item)[item]) / len(item)) > 0.45:
+        return
+    width = max(5, int(np.log(len(item) ** 2 / _CHANCE) / -np.log(alike / (1 - alike))) + 1)
+    if len(item) < 2 * width:
+        return
+    weights = np.random.default_rng(0).integers(2**62, size=width)
+    window = pd.factorize(np.convolve(item, weights, "valid"))[0]
+    times, first = np.bincount(window), np.unique(window, return_index=True)[1]
+    # A plan for a simulation repeats its pattern many times.
+    again = (np.arange(len(window)) - first[window] >= width) & (times.max() == 2)
+    for k in np.flatnonzero(again)[:1]:
         oddity(
             "copies",
-            f"From {place(table, half)} on, the first {half:,} rows are listed twice. Keep one "
-            "copy.",
+            f"From {place(table, starts[k])} on, rows repeat those from "
+            f"{place(table, starts[first[window[k]]])} on, as if they were listed twice. Keep one "
+            "of each.",
             "If they are other sites",
         )
 
@@ -251,7 +282,9 @@ def refuse_empty_year(
     sudden = rows * np.log1p(-np.maximum(share[:-2], share[2:]) / 3) < np.log(_CHANCE)
     # With few sites, the counts before and after must be large, and otherwise steady.
     logs = np.log(np.bincount(at, response)[seen] / rows[seen])
-    between = np.interp(np.arange(len(years)), seen, logs, -np.inf, -np.inf)
+    # A first zero may come before an arrival, and several last ones after an extinction.
+    last = logs[-1] if seen[-1] == len(years) - 2 else -np.inf
+    between = np.interp(np.arange(len(years)), seen, logs, -np.inf, last)
     widest = np.abs(np.diff(logs)).max(initial=0)
     steady = len(seen) > 4 and not (response % 1).any() and widest < 1
     sudden |= steady & (rows * np.exp(between - 2 * widest) > -np.log(_CHANCE))
@@ -265,6 +298,11 @@ def refuse_empty_year(
         )
 
 
+def efforts(names: Iterable[Hashable]) -> list[str]:
+    """Return the names that are those of effort."""
+    return [str(name) for name in names if _EFFORT.fullmatch(column_key(name))]
+
+
 def refuse_effort(
     table: pd.DataFrame,
     site: np.ndarray,
@@ -272,8 +310,12 @@ def refuse_effort(
     response: np.ndarray,
     used: Collection[Hashable],
     remedy: str,
+    least: float = 0.01,
 ) -> None:
-    """Refuse a column of effort that would move the trend. `remedy` has ``{}`` for its name."""
+    """Refuse a column of effort that would move the trend, as its log drifts by `least` a year.
+
+    `remedy` has ``{}`` for its name.
+    """
     named = _named(table, _EFFORT)
     for column in () if any(name in used for name in named) else named:
         if table[column].dtype.kind not in "iuf":
@@ -290,12 +332,12 @@ def refuse_effort(
             continue
         slope, likeness = time @ logs / (time @ time), np.corrcoef(time, logs)[0, 1]
         sure = likeness**2 * (len(time) - places.max() - 2) > 16 * (1 - likeness**2)  # 4 errors
-        if sure and abs(slope) > 0.01 and _may_follow(response[known], logs, places, years):
+        if sure and abs(slope) > least and _may_follow(response[known], logs, places, years):
             oddity(
                 "effort",
                 f"{column} changes by {np.expm1(slope):+.1%} a year, and the model does not use "
                 f"it, so that would pass for a trend. If more is found with more effort, "
-                f"{remedy.format(repr(column))}.",
+                f"{remedy.format(column)}.",
                 "If the results already allow for it",
             )
 

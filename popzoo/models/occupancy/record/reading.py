@@ -229,9 +229,7 @@ def checked(
     occasion = [name for name in (visit, season, kind) if name is not None]
     for name in occasion:
         table = one_spelling(table, [name])
-    if site is None:
-        slips.refuse_repeated_table(table)
-    elif table[site].dtype.kind == "O":
+    if site is not None and table[site].dtype.kind == "O":
         at_once = table.groupby(occasion, dropna=False).ngroup() if occasion else [0] * len(table)
         table = one_spelling(table, [site], np.asarray(at_once))
     return with_frequencies(table, used, site)

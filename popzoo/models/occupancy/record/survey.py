@@ -9,6 +9,7 @@ from functools import cached_property, partial
 import numpy as np
 import pandas as pd
 
+from popzoo.data import slips
 from popzoo.data.columns import match_column
 from popzoo.data.detections import Detections
 from popzoo.data.errors import DataError
@@ -52,6 +53,7 @@ class Survey:
         for name, source in self.layout.sources.items():
             if source.doubt and name in used:
                 oddity("order", source.doubt, "For the order of y=")
+        _refuse_effort(detections, used)
         self.columns = [self.layout.site_column, *self.layout.response.names]
         self.columns += detections.columns_of(used)
         self.columns += [detections.species.column] if detections.species else []
@@ -178,6 +180,17 @@ class Survey:
         if rows.role.level == "site" and predictor.formula:
             others = np.flatnonzero(rows.complete & ~predictor.design.known)
             predictor.formula.design(rows.table.iloc[others], partial(rows.name, others))
+
+
+def _refuse_effort(detections: Detections, used: list[str]) -> None:
+    """Refuse unused effort that changes by over a quarter, and would pass for a change of range."""
+    seasons, sources = detections.y.shape[1], detections.layout.sources
+    names = slips.efforts(name for name, source in sources.items() if not source.problem)
+    if seasons > 1 and names:
+        site, season, _ = np.indices(detections.y.shape).reshape(3, -1)
+        table, remedy = detections.at("visit", names), "add log({}) to detection="
+        least = np.log(1.25) / (seasons - 1)
+        slips.refuse_effort(table, site, season, detections.y.ravel(), used, remedy, least)
 
 
 def _with_one_spelling(detections: Detections, roles: list[Role]) -> Detections:

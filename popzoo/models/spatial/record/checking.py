@@ -1,5 +1,6 @@
 """What a table of counts means where the keywords do not say: names, totals, effort, degrees."""
 
+import re
 from dataclasses import replace
 
 import numpy as np
@@ -40,15 +41,16 @@ def _years(table: pd.DataFrame, options: Options) -> np.ndarray:
 
 
 def without_total(table: pd.DataFrame, options: Options) -> pd.DataFrame:
-    """Leave out a site that is the sum of all the others."""
+    """Leave out a site that is the sum of all the others, or of those in its region."""
     if not columns.has(options, table, "site") or not len(table):
         return table
     site, names = pd.factorize(table[columns.find(options, table, "site")], use_na_sentinel=False)
     response = np.nan_to_num(columns.response(options, table))
-    total = slips.total_site(site, _years(table, options), response)
-    if total is None or is_real("total"):
+    totals = slips.subtotals(table, site, _years(table, options), response)
+    if not totals or is_real("total"):
         return table
-    return mended(table[site != total], f"The total {names[total]} is left out.")
+    listed = ", ".join(map(str, names[totals]))
+    return mended(table[~np.isin(site, totals)], f"The total {listed} is left out.")
 
 
 def with_effort(table: pd.DataFrame, options: Options) -> Options:
@@ -72,7 +74,7 @@ def with_degrees(table: pd.DataFrame, options: Options, grid: Layout | None) -> 
     if options.x is None:
         return options
     axes = [columns.find(options, table, axis) for axis in "xy"]
-    east, north = (column_key(axis).removeprefix("decimal").split("_")[0] for axis in axes)
+    east, north = map(_direction, axes)
     if options.lonlat is None and options.crs is None:
         points = table[axes].apply(pd.to_numeric, errors="coerce").dropna().to_numpy(float)
         in_range = len(points) and (np.abs(points) <= 360).all()
@@ -92,6 +94,12 @@ def with_degrees(table: pd.DataFrame, options: Options, grid: Layout | None) -> 
             "and y north, as latitude does. Exchange them.",
         )
     return options
+
+
+def _direction(name: object) -> str:
+    """Return the word of a column's name that says which coordinate it is, if one does."""
+    words = re.findall("[a-z]+", column_key(name).removeprefix("decimal"))
+    return next((word for word in words if word in (*_EAST, *_NORTH, "easting", "northing")), "")
 
 
 def _seem_degrees(points: np.ndarray) -> bool:

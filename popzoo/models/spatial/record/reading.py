@@ -173,7 +173,7 @@ def _refuse_slips(
         effort = columns.find(options, table, "effort")
         slips.refuse_code(effort, numbers(table, effort), where)
     elif options.likelihood.discrete and options.effort_is_open:  # a density has its effort in it
-        slips.refuse_effort(table, site, year, response, used, "give effort={}")
+        slips.refuse_effort(table, site, year, response, used, "give effort={!r}")
     if options.x is None:  # coordinates would tell such sites apart
         slips.refuse_shared_names(table, site, year)
     slips.refuse_empty_year(year, np.abs(response), where)

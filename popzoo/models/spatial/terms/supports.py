@@ -21,6 +21,6 @@ def within_support(
     """Return a user's value as an array, or say what is wrong with it."""
     array, (low, high) = as_array(name, value, terms), limits
     is_open = (low, high) != UNIT and not name.startswith(("sigma", "theta"))
-    if not np.all((array >= low) & (array <= high)) or (is_open and array in (low, high)):
+    if not np.all((array >= low) & (array <= high)) or (is_open and np.isin(array, limits).any()):
         raise ModelError(f"{name} must lie between {low:g} and {high:g}, not {array}.")
     return array

@@ -1,12 +1,13 @@
 """The known errors of estimates, from ``se=``, ``cv=`` or ``interval=``."""
 
 import re
+from functools import partial
 
 import numpy as np
 import pandas as pd
 from scipy import special
 
-from popzoo.data import columns
+from popzoo.data import columns, slips
 from popzoo.data.oddities import oddity
 from popzoo.models.viability.record.options import Options
 
@@ -27,6 +28,7 @@ def log_errors(table: pd.DataFrame, counts: np.ndarray, options: Options) -> np.
             "to estimate one error for all years."
         )
         columns.refuse(table, column, ~(values > 0) & counted, advice)
+        slips.refuse_code(column, values, partial(columns.place, table))
         return np.where(counted, values, np.nan)
 
     if options.interval is not None:

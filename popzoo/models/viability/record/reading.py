@@ -29,6 +29,7 @@ _STRAY = 0.1  # decimals up to this share of a series' values are taken for slip
 # The least error of a rounded count, in individuals at its series' median. With none the likelihood
 # would be a box, whose walls Laplace's method cannot see.
 _SLIP = 0.3
+_SHARE = re.compile(r"%|(?<![a-z])(pct|percent(age)?|rate|share|proportion|fraction)(?![a-z])")
 _MARGIN = re.compile(r"(?i)\W*((grand.?)?totals?|totaux|sum|somme|all(.?sites)?|mean|average)\W*")
 
 
@@ -121,11 +122,13 @@ def read_series(table: pd.DataFrame, options: Options) -> tuple[Series, str]:
         limit = limit if options.parts == "index" else np.full(shape[1], limit.min())
     taken, added = (_moved(table, options, k, span, row) for k in ("harvest", "releases"))
     for name, moved in ((options.harvest, taken), (options.releases, added)):
-        if 0 < np.nanmax(moved, initial=0) < 1 and np.nanmedian(count) >= 20:
+        most = np.nanmax(moved, initial=0)
+        is_named = _SHARE.search(columns.column_key(name)) and most <= 100
+        if most > 0 and (is_named or (most < 1 and np.nanmedian(count) >= 20)):
             oddity(
                 "share",
-                f"{name} is always under 1, so it seems to be a share of the population. Multiply "
-                "it by the count.",
+                f"{name} is never over {most:g}, and seems to be a share of the population. Give "
+                "the number of individuals.",
                 "If it is in the count's unit",
             )
     errors, column = grid(log_errors(table, counts, options)), grid(layout.column, -1)
