@@ -27,6 +27,7 @@ from popzoo.inference.running import sampler_of
 WATCHED = ["growth_rate", "sigma_process", "cv_observation"]
 TARGETS = {"default": 4, "published": 2}
 WHOLE_FIT = """
+import arviz
 import popzoo as pz
 fit = pz.fit(pz.PVA(pz.data.load("wolves"), {}), seed={}, progress=False)
 print(fit.summary()[["ess_bulk", "ess_tail"]].min(axis=None))

@@ -8,7 +8,6 @@ import pandas as pd
 import xarray as xr
 from scipy import special
 
-from popzoo.inference import mixing
 from popzoo.inference.errors import warn
 
 type Link = Callable[[np.ndarray], np.ndarray]
@@ -59,6 +58,8 @@ def wants_medians(abundance: np.ndarray) -> bool:
 
 def convergence(draws: xr.Dataset, chains: int) -> pd.DataFrame:
     """Return R-hat and effective sizes for each row; NaN for one that is constant or undefined."""
+    from arviz_stats.base import array_stats
+
     labels, values = flatten(draws)
     table = np.full((len(labels), 3), np.nan)
     with np.errstate(invalid="ignore"):
@@ -70,7 +71,8 @@ def convergence(draws: xr.Dataset, chains: int) -> pd.DataFrame:
         # One chain is compared with itself, half against half.
         halves = own if chains > 1 else own[0, : own.size // 2 * 2].reshape(2, -1)
         with np.errstate(invalid="ignore", divide="ignore"):
-            table[i] = mixing.r_hat(halves), mixing.ess_bulk(own), mixing.ess_tail(own)
+            tail = array_stats.ess(own, method="tail", prob=(0.05, 0.95))
+            table[i] = array_stats.rhat(halves), array_stats.ess(own, method="bulk"), tail
     return pd.DataFrame(table, index=labels, columns=["r_hat", "ess_bulk", "ess_tail"])
 
 

@@ -16,6 +16,9 @@ def upgrade(saved: Saved, family: type[Specification]) -> None:
     """Change `saved`, in place, so that today's `family` makes of it the model that was fitted."""
     if own := _UPGRADES.get(family.__name__):
         own(saved)
+    if "maxdepth_reached" in saved.groups.get("/sample_stats", ()):
+        statistics = saved.groups["/sample_stats"]
+        statistics["reached_max_treedepth"] = statistics["maxdepth_reached"]  # ArviZ's name
     # Format 2 marked the fits that it had taken over from format 1 with their reading.
     marked = any(finding.check == first_reading.MISREAD for finding in saved.findings)
     if (saved.version == 1 or marked) and family is not Specification:

@@ -41,6 +41,11 @@ def test_a_saved_fit_gives_what_it_gave(path):
         assert abs(new_mean - mean) <= 4 * np.hypot(error, new_error)
 
 
+def test_old_chains_gain_arvizs_name_for_a_trajectory_cut_short():
+    statistics = pz.load(HERE / "8bc0708/pva-nuts.nc").idata["sample_stats"]
+    assert statistics["reached_max_treedepth"].equals(statistics["maxdepth_reached"])
+
+
 def test_a_fit_that_failed_its_checks_still_says_so():
     with pytest.warns(pz.FitWarning, match="failed"):
         answers.exact(pz.load(HERE / "format-2/royle-nichols.nc"))

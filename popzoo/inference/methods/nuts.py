@@ -15,7 +15,6 @@ from popzoo.data import progress
 from popzoo.inference import parallel
 from popzoo.inference.errors import ModelError
 from popzoo.inference.methods import chains
-from popzoo.inference.methods.traces import import_nutpie, read_trace
 
 if TYPE_CHECKING:
     import pymc as pm
@@ -25,6 +24,13 @@ if TYPE_CHECKING:
 
 _WORTH_PROCESSES = 20  # seconds of sampling, against a few to start each process
 _LEAPFROGS = 20  # in a typical step
+# The names under which ArviZ looks for nutpie's statistics.
+_ALIASES = {
+    "lp": "logp",
+    "tree_depth": "depth",
+    "reached_max_treedepth": "maxdepth_reached",
+    "acceptance_rate": "mean_tree_accept",
+}
 
 type Density = Callable[[np.ndarray], Sequence[np.ndarray | float]]
 
@@ -128,7 +134,9 @@ def _run(
     density: Density, centre: np.ndarray, settings: Settings, seed: int, report: chains.Report
 ) -> tuple[np.ndarray, xr.Dataset]:
     """Return the chains' vectors, end to end, and their statistics."""
-    nutpie, size = import_nutpie(), centre.size
+    import nutpie
+
+    size = centre.size
 
     def start(chain_seed: int | None) -> np.ndarray:
         shift = np.random.default_rng(chain_seed).uniform(-1, 1, size) * settings.jitter
@@ -158,7 +166,7 @@ def _run(
             adaptation=settings.adaptation,
             exact_normal_trajectory=settings.exact_normal,
             maxdepth=settings.max_depth,
-            return_raw_trace=True,
+            save_warmup=False,
             progress_bar=False,
             progress_callback=lambda running: report(sum(c.finished_draws for c in running)),
             blocking=False,  # when it blocks, nutpie answers Ctrl-C with a shortened trace
@@ -168,10 +176,13 @@ def _run(
         except BaseException:
             sampler.cancel()
             raise
-    draws, statistics = trace.get_arrow_trace()
-    vectors, statistics = read_trace(draws, statistics, settings.tune)
-    library = {"inference_library": "nutpie", "inference_library_version": nutpie.__version__}
-    return vectors, statistics.assign_attrs(library)
+    statistics = trace["sample_stats"].to_dataset()
+    statistics = statistics[[name for name, v in statistics.items() if v.dtype != object]]
+    statistics = statistics.assign({alias: statistics[name] for alias, name in _ALIASES.items()})
+    statistics.attrs = dict(
+        inference_library="nutpie", inference_library_version=nutpie.__version__
+    )
+    return trace["posterior"]["x"].values.reshape(-1, size), statistics
 
 
 def _density(space: Space, compiled: bool, changes: Changes | None = None) -> Density:

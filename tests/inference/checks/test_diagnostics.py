@@ -1,5 +1,8 @@
 """Each check fires on a model that deserves it."""
 
+import warnings
+
+import arviz as az
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
@@ -46,6 +49,10 @@ def test_a_funnel_fails_and_warns():
     assert {"divergences", "ess"} <= set(checks(fit))
     assert {str(w.message) for w in caught} == {str(f) for f in fit.diagnose()}
     assert all(finding.remedy for finding in fit.diagnose())
+    with warnings.catch_warnings(action="ignore", category=FutureWarning):
+        theirs = az.diagnose(fit.idata, show_diagnostics=False, return_diagnostics=True)[1]
+    assert {"divergent", "treedepth", "bfmi"} <= set(theirs)
+    assert theirs["divergent"]["n_divergent"] == fit.diagnose().measures["divergences"]
 
 
 def sampler_findings(values, energy):

@@ -1,6 +1,5 @@
 """The compiled posterior, against the PyMC model."""
 
-import subprocess
 import sys
 from importlib import util
 
@@ -72,18 +71,6 @@ def test_it_has_the_density_the_gradient_and_the_variables_of_the_model(name):
     model, draws = spec.build(), target.expand(points(target))
     free = {variable.name: draws[variable.name].values for variable in model.free_RVs}
     xr.testing.assert_allclose(draws, label(model, complete(model, free)))
-
-
-def test_a_default_fit_waits_for_neither_pymc_nor_arviz():
-    program = (
-        "import sys, popzoo as pz\n"
-        "fit = pz.fit(pz.PVA(pz.data.load('wolves')), seed=1)\n"
-        "assert fit.diagnose().ok and fit.summary()['ess_bulk'].min() > 1000\n"
-        "assert not {'pytensor', 'arviz', 'arviz_stats'} & set(sys.modules)\n"
-        "import nutpie\n"
-        "assert nutpie.sample.__globals__['arviz'].from_dict is sys.modules['arviz'].from_dict"
-    )
-    subprocess.run([sys.executable, "-c", program], check=True)
 
 
 def test_the_cache_follows_every_source_and_survives_a_bad_disk(tmp_path, monkeypatch):
