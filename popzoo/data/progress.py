@@ -1,11 +1,13 @@
 """Progress on long work, on the error stream, and only once the work has proved long."""
 
-import sys
 import time
 from collections.abc import Callable, Iterable, Iterator, Sized
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from contextvars import ContextVar
-from threading import Timer
+from threading import Lock, Timer
+
+from rich.console import Console
+from rich.progress import BarColumn, Progress, TimeElapsedColumn
 
 _PATIENCE_SECONDS = 2.0
 _shown: ContextVar[bool] = ContextVar("progress", default=True)
@@ -27,37 +29,40 @@ def task(description: str, total: int | None = None) -> Iterator[Callable[[int],
     if not _shown.get():
         yield lambda done: None
         return
-    # A terminal or a notebook can redraw a line; a log file gets a new one now and then.
-    redraws = sys.stderr.isatty() or "ipykernel" in sys.modules
-    began, last, width = time.monotonic(), 0.0, 0
+    bar = Progress(
+        "{task.description}",
+        *([BarColumn()] if total else []),
+        TimeElapsedColumn(),
+        console=Console(stderr=True, force_jupyter=False),
+        auto_refresh=False,
+        transient=True,
+        redirect_stdout=False,  # results must not follow the bar to the error stream
+        redirect_stderr=False,
+    )
+    job, lock = bar.add_task(f"{description} ...", total=total), Lock()
+    due, display = time.monotonic() + _PATIENCE_SECONDS, None
 
     def report(done: int | None = None) -> None:
-        nonlocal last, width
-        spent = time.monotonic() - began
-        if spent < _PATIENCE_SECONDS or (width and spent - last < (0.25 if redraws else 20)):
-            return
-        count = "" if done is None else f" {done:,}" + (f" of {total:,}" if total else "")
-        text = f"{description}:{count} ({spent:.0f} s)" if count else f"{description} ..."
-        last, width = spent, max(width, len(text))
-        print(
-            f"\r{text:<{width}}" if redraws else text,
-            end="" if redraws else "\n",
-            file=sys.stderr,
-            flush=True,
-        )
+        nonlocal due, display
+        if done is not None:
+            text = f"{description}: {done:,}" + (f" of {total:,}" if total else "")
+            bar.update(job, completed=done, description=text)
+        with lock:
+            if time.monotonic() >= due:
+                draw, pause = display = display or stack.enter_context(_display(bar))
+                draw()
+                due = time.monotonic() + pause
 
     timer = Timer(_PATIENCE_SECONDS + 0.05, report)
     timer.daemon = True
-    timer.start()
-    token = _shown.set(False)  # work within work stays quiet
-    try:
-        yield report
-    finally:
-        _shown.reset(token)
-        timer.cancel()
-        timer.join()
-        if width and redraws:
-            print("\r" + " " * width, end="\r", file=sys.stderr, flush=True)
+    with ExitStack() as stack, showing(False):  # work within work stays quiet
+        timer.start()
+        try:
+            yield report
+        finally:
+            timer.cancel()
+            timer.join()
+            due = float("inf")  # a thread that was interrupted may still report
 
 
 def track[T](items: Iterable[T], description: str) -> Iterator[T]:
@@ -66,3 +71,22 @@ def track[T](items: Iterable[T], description: str) -> Iterator[T]:
         for done, item in enumerate(items, start=1):
             yield item
             report(done)
+
+
+@contextmanager
+def _display(bar: Progress) -> Iterator[tuple[Callable[[], None], float]]:
+    """Yield what draws the bar here, and the seconds to leave between drawings."""
+    if Console().is_jupyter:  # where rich's own display would need ipywidgets
+        from IPython.display import DisplayHandle
+
+        (cell := DisplayHandle()).display(bar)
+        try:
+            yield lambda: cell.update(bar), 0.25
+        finally:
+            cell.update({"text/plain": ""}, raw=True)
+    elif bar.console.is_interactive:
+        with bar:
+            bar.console.show_cursor()  # or a process that is killed would leave it hidden
+            yield bar.refresh, 0.25
+    else:  # a log file gets a new line now and then
+        yield lambda: bar.console.print(bar), 20
