@@ -280,6 +280,24 @@ def test_arviz_needs_no_glue(family, tmp_path):
 
 
 @each_family
+def test_arviz_plots_every_trace(family):
+    fit = fitted(family, "laplace")
+    fit = type(fit)(fit.spec, fit._tree.copy(), fit._header, [])  # whose idata is not yet used
+    with az.rc_context({"plot.max_subplots": 40}):
+        panels = az.plot_trace(fit.idata, backend="none").viz["plot"]
+    assert CASES[family].parameter in panels
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::FutureWarning:arviz")
+@pytest.mark.parametrize("family", CASES)
+def test_arviz_diagnoses_the_sampler(family):
+    fit = pz.fit(CASES[family].make(), "nuts", seed=1, draws=30, tune=30, chains=2, progress=False)
+    found = az.diagnose(fit.idata, show_diagnostics=False, return_diagnostics=True)[1]
+    assert {"divergent", "treedepth", "bfmi"} <= set(found)
+
+
+@each_family
 def test_a_notebook_shows_the_keywords(family):
     shown = inspect.signature(type(CASES[family].make())).parameters
     assert next(iter(shown)) == "data"

@@ -105,8 +105,11 @@ def resample(
     return thetas, {"Pareto k": k, "effective draws": float(effective)}, findings
 
 
-def smooth(log_ratios: np.ndarray) -> tuple[np.ndarray, float]:
-    """Return normalised, Pareto-smoothed weights and the shape k of their tail."""
+def smooth(log_ratios: np.ndarray, r_eff: float = 1.0) -> tuple[np.ndarray, float]:
+    """Return normalised, Pareto-smoothed weights and the shape k of their tail.
+
+    `r_eff` is the draws' relative efficiency: their effective number over their number.
+    """
     from arviz_stats.base import array_stats
 
     usable = np.isfinite(log_ratios)
@@ -119,7 +122,7 @@ def smooth(log_ratios: np.ndarray) -> tuple[np.ndarray, float]:
         return weights, 0.0
     # psislw is written for LOO: it negates what it is given.
     with np.errstate(all="ignore"):
-        log_weights, k = array_stats.psislw(-log_ratios[usable])
+        log_weights, k = array_stats.psislw(-log_ratios[usable], r_eff)
     weights[usable] = special.softmax(log_weights)
     return weights, float(k) if np.isfinite(k) else np.inf
 

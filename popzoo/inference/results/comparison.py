@@ -11,7 +11,7 @@ import pandas as pd
 from scipy import optimize, special
 
 from popzoo.inference.errors import ModelError, check_choice, warn
-from popzoo.inference.estimates import end_to_end
+from popzoo.inference.estimates import by_chain, end_to_end
 from popzoo.inference.protocol import Specification
 from popzoo.inference.results.fit import Fit
 
@@ -257,9 +257,9 @@ def _by_likelihood(fits: Mapping[str, Fit], criterion: str, c_hat: float) -> pd.
 def _by_prediction(fits: Mapping[str, Fit], criterion: str) -> pd.DataFrame:
     rows, scores = {}, []
     for name, fit in fits.items():
-        pointwise = _pointwise(fit)
+        pointwise, r_eff = _pointwise(fit)
         fitted = special.logsumexp(pointwise, axis=0) - np.log(len(pointwise))
-        loo, k = _leave_one_out(pointwise)
+        loo, k = _leave_one_out(pointwise, r_eff)
         waic = fitted - pointwise.var(axis=0, ddof=1)
         scores.append(loo if criterion == "loo" else waic)
         rows[name] = {
@@ -283,8 +283,9 @@ def _by_prediction(fits: Mapping[str, Fit], criterion: str) -> pd.DataFrame:
     return table[[*table.columns.drop("pareto_k"), "pareto_k"]]
 
 
-def _pointwise(fit: Fit) -> np.ndarray:
-    """Return the log-likelihood as draws by units."""
+def _pointwise(fit: Fit) -> tuple[np.ndarray, float]:
+    """Return the log-likelihood as draws by units, and those draws' relative efficiency."""
+    posterior = by_chain(fit.draws, fit._tree["posterior"].sizes["chain"])
     if "log_likelihood" in fit._tree.children:
         values = end_to_end(fit._tree["log_likelihood"].to_dataset())
     else:
@@ -294,18 +295,29 @@ def _pointwise(fit: Fit) -> np.ndarray:
                 "LOO needs observed variables; a pm.Potential has no pointwise likelihood."
             )
         stride = int(np.ceil(fit.draws.sizes["draw"] / max(500, _MAX_POINTWISE / size)))
-        values = fit.spec.pointwise(fit.draws.isel(draw=slice(None, None, stride)))
+        posterior = posterior.isel(draw=slice(None, None, stride))
+        values = fit.spec.pointwise(end_to_end(posterior))
     matrix = np.hstack(
         [v.transpose("draw", ...).values.reshape(v.sizes["draw"], -1) for v in values.values()]
     )
-    return matrix[:, ~np.isnan(matrix).all(axis=0)]
+    return matrix[:, ~np.isnan(matrix).all(axis=0)], _relative_efficiency(posterior)
 
 
-def _leave_one_out(pointwise: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def _relative_efficiency(posterior: xr.Dataset) -> float:
+    """Return the variables' mean effective share of the draws, as ``az.loo`` takes it."""
+    from arviz_stats import ess
+
+    if posterior.sizes["chain"] == 1:
+        return 1.0
+    shares = ess(posterior, method="mean", relative=True)
+    return float(np.nanmean(np.hstack([share.values.ravel() for share in shares.values()])))
+
+
+def _leave_one_out(pointwise: np.ndarray, r_eff: float) -> tuple[np.ndarray, np.ndarray]:
     from popzoo.inference.methods.importance import smooth
 
     loo, k = np.empty((2, pointwise.shape[1]))
     for i, column in enumerate(pointwise.T):
-        weights, k[i] = smooth(-column)
+        weights, k[i] = smooth(-column, r_eff)
         loo[i] = special.logsumexp(column, b=weights)
     return loo, k

@@ -34,6 +34,7 @@ if TYPE_CHECKING:
     from popzoo.report.story import Story
 
 MAX_FORECAST_YEARS = 1000
+_ARVIZ_PANELS, _MAX_PANELS = 40, 400  # ArviZ's default limit, and about half a minute's drawing
 
 
 def horizon(
@@ -87,10 +88,12 @@ class Fit(Estimates):
         """What ArviZ and PyMC expect. Under ``map`` and ``mle`` its posterior is the optimum alone.
 
         On first use it gains the free variables of ``build()`` that the fit did without, and for
-        a posterior the parameters' ``prior``, unless that is improper.
+        a posterior the parameters' ``prior``, unless that is improper. If the posterior has more
+        values than ArviZ's default of 40 panels a figure, that limit is raised to 400.
         """
         if "_handed_out" not in vars(self):
             self._complete()
+            _allow_panels(self._tree["posterior"].to_dataset())
             self._handed_out = True
         return self._tree
 
@@ -316,6 +319,15 @@ class Fit(Estimates):
                 f"The refits ending in {', '.join(failed)} failed their checks; they are scored "
                 "all the same. Start from a fit with more draws or a higher target_accept."
             )
+
+
+def _allow_panels(posterior: xr.Dataset) -> None:
+    """Let ArviZ plot a whole posterior, whose latent states must stay in it for PyMC's sake."""
+    from arviz import rcParams
+
+    panels = sum(values[0, 0].size for values in posterior.values())
+    if rcParams["plot.max_subplots"] == _ARVIZ_PANELS < panels:
+        rcParams["plot.max_subplots"] = _MAX_PANELS
 
 
 def fit_class(spec: Specification) -> type[Fit]:

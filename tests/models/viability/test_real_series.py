@@ -107,11 +107,11 @@ def test_arviz_needs_no_glue(wolves, tmp_path):
         mean = az.summary(idata, var_names=["growth_rate"], round_to="none")["mean"].item()
         assert mean == pytest.approx(wolves.summary().loc["growth_rate", "estimate"])
         assert az.loo(idata, pointwise=True).pareto_k.max() < 0.7
-    for plot in (
-        az.plot_energy,
-        az.plot_ppc_dist,
-        lambda idata: az.plot_trace(idata, var_names=["growth_rate"]),
-    ):
+    theirs, ours = az.loo(wolves.idata, pointwise=True), pz.compare({"wolves": wolves}).iloc[0]
+    assert [ours["elpd_loo"], ours["pareto_k"]] == pytest.approx(
+        [theirs.elpd, theirs.pareto_k.max().item()], abs=1e-8
+    )
+    for plot in (az.plot_energy, az.plot_ppc_dist):
         assert plot(wolves.idata).viz["figure"].item().axes
 
 
