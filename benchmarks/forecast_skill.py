@@ -4,7 +4,8 @@ python benchmarks/forecast_skill.py SERIES.csv [--growth flexible] [--every 1]
 
 The file has the columns series, source, year and count. Skill is the geometric mean, over the
 series, of the ratio of the two forecasts' CRPS on log counts: lower is better. The priors of
-flexible growth were tuned on every other source, in sorted order from the first.
+flexible growth were tuned on every other source, in sorted order from the first. The series are
+also split by the steepness of their past trend.
 """
 
 import argparse
@@ -36,6 +37,7 @@ def score(rows, growth, rng):
     model, naive = (sum(map(crps, logs[-AHEAD:], each)) for each in (ours, walk))
     lower, upper = np.quantile(draws, [0.025, 0.975], axis=1)
     return {
+        "slope": abs(np.polyfit(past["year"], logs[:-AHEAD], 1)[0]),
         "ratio": model / naive,
         "coverage": np.mean((lower <= real) & (real <= upper)),
         "failed": " ".join(f.check for f in fit.diagnose() if f.failure),
@@ -57,7 +59,10 @@ if __name__ == "__main__":
         found.append({"series": name, "half": half} | score(rows, arguments.growth, rng))
         print(*found[-1].values(), sep=",", flush=True)
     scores = pd.DataFrame(found)
-    for half, own in [*scores.groupby("half"), ("all", scores)]:
+    steep = np.where(
+        scores["slope"] > scores["slope"].quantile(2 / 3), "steepest third", "the rest"
+    )
+    for half, own in [*scores.groupby("half"), *scores.groupby(steep), ("all", scores)]:
         print(
             f"{half}: {len(own)} series, skill {np.exp(np.log(own['ratio']).mean()):.3f}, coverage "
             f"{own['coverage'].mean():.3f}, {(own['failed'] != '').sum()} failed, "

@@ -9,6 +9,7 @@ from typing import Any
 
 import popzoo as pz
 from popzoo.cli import output
+from popzoo.cli.families.viability import RED_LIST
 from popzoo.cli.models import given, read_table, specify
 from popzoo.cli.options import FITTING, LEVEL, Option, number, switch
 from popzoo.cli.values import UsageError
@@ -29,6 +30,9 @@ def run(arguments: Namespace) -> bool:
     output.check_figure(arguments.figure)
     if arguments.title is not None and arguments.report is None:
         raise UsageError("--title is the heading of a report. Add --report FILE.html.")
+    red_list = given(arguments, RED_LIST) if hasattr(arguments, "generation_time") else {}
+    if red_list and arguments.report is None:
+        raise UsageError("The Red List is a section of a report. Add --report FILE.html.")
     spec = specify(arguments, read_table(arguments))
     answer = getattr(fit_class(spec), arguments.answer.replace("-", "_"), None)
     if answer is None:
@@ -45,7 +49,7 @@ def run(arguments: Namespace) -> bool:
     if arguments.figure is not None:
         output.save_figure(fit.plot(), arguments.figure)
     if arguments.report is not None:
-        fit.report(arguments.report, title=arguments.title)
+        fit.report(arguments.report, title=arguments.title, **red_list)
     if "seed" not in settings and fit.has_posterior and not heading:
         arguments.say(f"To repeat this fit, add --seed {fit.seed}.")
     return fit.diagnose().ok
@@ -55,8 +59,10 @@ def report(arguments: Namespace) -> bool:
     """Write a saved fit's page."""
     path = arguments.output = arguments.output or f"{Path(arguments.file).stem}.html"
     output.check_paths([arguments.file], [path])
-    fit = load(arguments.file)
-    fit.report(path, title=arguments.title)
+    fit, red_list = load(arguments.file), given(arguments, RED_LIST)
+    if red_list and not isinstance(fit.spec, pz.PVA):
+        raise UsageError(f"The Red List section is for pva, and {arguments.file} is another model.")
+    fit.report(path, title=arguments.title, **red_list)
     arguments.say(f"The report is in {path}.")
     return fit.diagnose().ok
 

@@ -47,6 +47,8 @@ def build() -> ArgumentParser:
         results.add_argument("--save", metavar="FILE.nc", help="keep the fit, to forecast from")
         results.add_argument("--report", metavar="FILE.html", help="write the report too")
         _add_option(results, fit.TITLE)
+        if name == "pva":
+            _add(one, "Red List", fit.RED_LIST)
 
     one = _command(commands, "forecast", "carry a saved fit forward", forecast.run)
     one.add_argument("file", metavar="FIT.nc", help="written by popzoo fit --save")
@@ -61,6 +63,7 @@ def build() -> ArgumentParser:
     one.add_argument("file", metavar="FIT.nc", help="written by popzoo fit --save")
     one.add_argument("-o", "--output", metavar="FILE.html", help="default: the fit's name, here")
     _add_option(one, fit.TITLE)
+    _add(one, "Red List", fit.RED_LIST)
 
     _add_studies(commands)
     return parser

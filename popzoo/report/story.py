@@ -28,6 +28,15 @@ class Figure:
 
 
 @dataclass(frozen=True)
+class Section:
+    """A part of the page that can stand alone: a heading, paragraphs, then tables and figures."""
+
+    heading: str
+    text: Sequence[str]
+    exhibits: Sequence[Table | Figure]
+
+
+@dataclass(frozen=True)
 class Story:
     """A family's part of a report. All text is plain, and is escaped on the page.
 
@@ -45,6 +54,8 @@ class Story:
         Doubts that the fit's own diagnosis does not hold.
     meanings : mapping
         What each parameter means, with its unit.
+    sections : sequence of Section
+        What follows the results.
     """
 
     title: str
@@ -54,3 +65,4 @@ class Story:
     checks: Sequence[Table | Figure] = ()
     cautions: Sequence[str] = ()
     meanings: Mapping[str, str] = field(default_factory=dict)
+    sections: Sequence[Section] = ()

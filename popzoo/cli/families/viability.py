@@ -10,6 +10,7 @@ from popzoo.cli.options import (
     choice,
     column,
     keywords_of,
+    number,
     switch,
 )
 
@@ -60,21 +61,32 @@ _PVA = (
         lambda text: v.prior(text) if "(" in text else v.number(text),
     ),
     choice("harvest_timing", "before* after", "the harvest's place, against the year's growth"),
+    switch("trend", "give flexible growth a lasting trend (default: true, except for mle)"),
+    choice("site_growth", "fading* lasting", "what becomes of a site's own growth rate"),
 )
 _SCENARIO = (
     Option(
         "harvest",
         "N",
-        "individuals a year, a number for each year, recent, or 'share=0.1 above=500'",
+        "individuals a year, a number for each year, recent (default), or 'share=0.1 above=500'",
         _harvest,
         True,
     ),
     Option("braking", "YEAR", "the future braked years, or true or false", _braking, True),
     Option("covariates", "FILE", "a table of future covariates by year"),
     Option(
-        "releases", "N", "individuals a year, a number for each year, or recent", _harvest, True
+        "releases",
+        "N",
+        "individuals a year, a number for each year, or recent (default)",
+        _harvest,
+        True,
     ),
     Option("site", "NAME", "one site, in place of the total"),
+)
+
+RED_LIST = (
+    number("generation_time", "for pva: adds a Red List section to the report", "YEARS"),
+    number("extinct_below", "the abundance under which its criterion E counts extinction"),
 )
 
 FAMILIES = {

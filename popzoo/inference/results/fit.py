@@ -163,12 +163,13 @@ class Fit(Estimates):
             The family's own options, such as ``harvest=``.
         """
         years = self._steps(years, until)
-        n, advice = self.draws.sizes["draw"], "Forecast fewer years, or fit with fewer draws."
-        what = f"A forecast of {n:,} draws over {years:,} years"
         self._before_answer("project")
+        draws = self._draws_to_forecast()
+        n, advice = draws.sizes["draw"], "Forecast fewer years, or fit with fewer draws."
+        what = f"A forecast of {n:,} draws over {years:,} years"
         check_memory(what, 32 * n * years, advice, ModelError)
         rng = generator(self.seed if seed is None else seed, "forecast")
-        return self.spec.project(self.draws, years, rng, **scenario)
+        return self.spec.project(draws, years, rng, **scenario)
 
     def hindcast(self, years: int = 10, horizon: int = 1, *, seed: int | None = None) -> Hindcast:
         """Refit on the past, and score the forecasts of what was observed next.
@@ -268,6 +269,9 @@ class Fit(Estimates):
         from popzoo.inference.results.reporting import general_story
 
         return general_story(self.spec, self)
+
+    def _draws_to_forecast(self) -> xr.Dataset:
+        return self.draws
 
     def _steps(self, years: int | None, until: int | None) -> int:
         """Turn a forecast's ``years=`` or ``until=`` into a number of steps."""

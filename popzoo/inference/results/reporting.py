@@ -110,6 +110,7 @@ def _page(
     with _collecting(fit) as doubts:
         results = _exhibits([*story.results, Table("The parameters.", lambda: summary)])
         results[-1]["open"] = True
+        sections = [(part, _exhibits(part.exhibits)) for part in story.sections]
         checks = _exhibits([*general, *story.checks])
     findings = [*diagnosis, *(check().findings if check.cache_info().currsize else ())]
     findings += [Finding("report", text, "") for text in dict.fromkeys([*told, *doubts])]
@@ -123,6 +124,7 @@ def _page(
         "findings": findings,
         "intervals": _CREDIBLE if fit.has_posterior else _APPROXIMATE,
         "results": results,
+        "sections": sections,
         "meanings": {name: story.meanings[name] for name in variables if name in story.meanings},
         "model": story.model,
         "description": spec._model_in_words,

@@ -10,10 +10,10 @@ from pytensor.tensor import TensorVariable
 
 from popzoo.core.densities import Array
 from popzoo.inference.graphs.building import Change, new_model, sample_through, shared, start_at
-from popzoo.inference.priors import Prior
-from popzoo.models.viability.priors import starting_values, support
+from popzoo.inference.priors import REAL, Prior
+from popzoo.models.viability.priors import TREND_UNIT, following_factor, starting_values, support
 from popzoo.models.viability.record.record import FIRST_SITE_SD, Record
-from popzoo.models.viability.terms import counts
+from popzoo.models.viability.terms import counts, sites
 from popzoo.models.viability.terms.centring import Steps, whitened
 from popzoo.models.viability.terms.dynamics import (
     Conditions,
@@ -35,6 +35,21 @@ _NOT_IN_A_STEP = (
 _LARGEST_MEAN = 1e18  # a Poisson draw must fit in 64 bits
 
 
+class _Arcsinh(pm.distributions.transforms.Transform):
+    """Even steps for a trend, whose prior is a spike at zero with very long tails."""
+
+    name = "arcsinh"
+
+    def forward(self, value: TensorVariable, *inputs: TensorVariable) -> TensorVariable:
+        return pt.arcsinh(value / TREND_UNIT)
+
+    def backward(self, value: TensorVariable, *inputs: TensorVariable) -> TensorVariable:
+        return TREND_UNIT * pt.sinh(value)
+
+    def log_jac_det(self, value: TensorVariable, *inputs: TensorVariable) -> TensorVariable:
+        return pt.log(TREND_UNIT * pt.cosh(value))
+
+
 def build(record: Record, priors: Mapping[str, Prior]) -> pm.Model:
     """Return the model, with the states centred."""
     path = record.rough[0] + np.log(record.typical_factor)
@@ -54,9 +69,14 @@ def build(record: Record, priors: Mapping[str, Prior]) -> pm.Model:
 
 def add_parameters(record: Record, priors: Mapping[str, Prior]) -> Variables:
     """Add a variable for each prior, and the derived ones."""
-    p, start = {}, starting_values(record)
-    for name, prior in priors.items():
-        if name == "growth_effect":
+    p: Variables = {}
+    start, following = starting_values(record), following_factor(record, priors)
+    for name in sorted(priors, key=following.__contains__):
+        prior = priors[name]
+        if name in following:
+            mu, sigma = (shared(float(prior.arguments[key])) for key in ("mu", "sigma"))
+            p[name] = start_at(pm.LogNormal(name, mu + shift(record, p), sigma), start[name])
+        elif name == "growth_effect":
             scale = record.covariates.scale
             p[name] = prior.create(
                 name, unit=0.25 / scale, dims="covariate", start=np.zeros(scale.size)
@@ -66,10 +86,13 @@ def add_parameters(record: Record, priors: Mapping[str, Prior]) -> Variables:
             p[name] = prior.create(
                 name, support(name), dims=record.dim(name), start=np.full(len(labels), first)
             )
+        elif name == "trend" and prior.support == REAL:
+            p[name] = prior.create(name, start=start[name], default_transform=_Arcsinh())
         else:
             unit = 0.25 if name == "braking_effect" else None
             # PyMC gives a LogitNormal no transform of its own.
-            share = record.form.growth == "flexible" and prior.distribution == "LogitNormal"
+            share = record.form.growth == "flexible" or name == "site_fading"
+            share &= prior.distribution == "LogitNormal"
             logit = {"default_transform": pm.distributions.transforms.logodds} if share else {}
             p[name] = prior.create(name, support(name), unit, start=start[name], **logit)
     for name, value in derived(pt, record.form, p).items():
@@ -92,23 +115,46 @@ def conditions(record: Record, p: Variables) -> Conditions:
     )
 
 
-def with_effects(now: Conditions, site: TensorVariable, year: TensorVariable) -> Conditions:
-    """Return the conditions by step and site, with the sites' and the years' effects."""
+def with_effects(
+    record: Record, p: Variables, now: Conditions, site: TensorVariable, year: TensorVariable
+) -> tuple[Conditions, TensorVariable]:
+    """Return the conditions by step and site, with all effects; and the last year's drifts."""
     zero = pt.zeros_like(now.harvest)
     years, braked, effect = (
-        pt.shape_padright(v) + zero for v in (now.year, now.braked, now.effect + year)
+        pt.shape_padright(v) + zero for v in (now.year, now.braked, now.effect)
     )
-    return Conditions(years, now.harvest, braked, effect + site)
+    now, year = Conditions(years, now.harvest, braked, effect), pt.shape_padright(year)
+    if not record.form.fading:
+        return now._replace(effect=effect + year + site), site
+    path, unseen, weights = map(shared, record.anchors)
+    at = sites.Anchors(path + shift(record, p), unseen, weights)
+    drifts = pt.as_tensor(sites.drifts(pt, record.form, p, now, at, site, year))
+    return now._replace(effect=effect + year + drifts[:-1]), drifts[-1]
+
+
+def add_effects(
+    record: Record, p: Variables, now: Conditions, site: TensorVariable, year: TensorVariable
+) -> Conditions:
+    """Return those conditions, and keep the drifts that a forecast starts from."""
+    now, last = with_effects(record, p, now, site, year)
+    if record.form.fading:
+        pm.Deterministic("site_drift", last, dims="site")
+    return now
 
 
 def site_centres(record: Record, p: Variables) -> TensorVariable:
     """Return the mean of each site's effect."""
-    return p.get("density_dependence", 0.0) * shared(record.site_levels)
+    return p.get("density_dependence", 0.0) * (shared(record.site_levels) + shift(record, p))
 
 
 def log_factor(record: Record, p: Variables) -> TensorVariable:
     """Return the log of the index factor."""
     return pt.log(p.get("index_factor", shared(record.typical_factor)))
+
+
+def shift(record: Record, p: Variables) -> TensorVariable:
+    """Return the log of the index factor over the typical one."""
+    return log_factor(record, p) - shared(np.log(record.typical_factor))
 
 
 def add_counts(
@@ -153,14 +199,14 @@ def add_counts(
             **seen,
         )
         return
-    # PyMC's own distributions refuse to draw the means that priors reach, and its negative
-    # binomial loses its digits as the spread goes to zero.
+    # PyMC's own distributions refuse to draw the means that priors reach, and lose their digits
+    # as the counts grow or the spread goes to zero.
     if observation == "poisson":
         pm.CustomDist(
             "count",
             log_mean,
             dist=lambda log_mean, size: _poisson(pt.exp(log_mean), size),
-            logp=lambda count, log_mean: pm.logp(pm.Poisson.dist(pt.exp(log_mean)), count),
+            logp=lambda count, log_mean: counts.log_density(pt, "poisson", count, log_mean, 0.0),
             class_name="Poisson",
             **seen,
         )
@@ -214,12 +260,11 @@ def _negative_binomial(
 
 def _add_sites(record: Record, p: Variables, now: Conditions, path: np.ndarray) -> TensorVariable:
     """Add each site's first state, its own growth, the shared good and bad years, and its path."""
-    first = pm.Normal(
-        "initial_log_abundance", shared(record.first_sites), FIRST_SITE_SD, dims="site"
-    )
+    centre = shared(record.first_sites) + shift(record, p)
+    first = pm.Normal("initial_log_abundance", centre, FIRST_SITE_SD, dims="site")
     site = pm.Normal("site_effect", site_centres(record, p), p["sigma_sites"], dims="site")
     year = pm.Normal("year_effect", 0, p["sigma_shared"], dims="later_year")
-    now, first = with_effects(now, site, year), start_at(first, path[0])
+    now, first = add_effects(record, p, now, site, year), start_at(first, path[0])
     return _add_states("log_abundance", record, p, now, first, path, ("site",))
 
 

@@ -15,8 +15,10 @@ from popzoo.models.viability.record.record import Record
 if TYPE_CHECKING:
     import xarray as xr
 
-_UNBOUNDED = ("braking_effect", "braking_start", "growth_effect")
-_SHARES = ("drift_persistence", "delayed_dependence")
+TREND_UNIT = 0.002  # the width of the spike in the prior of a trend
+_UNBOUNDED = ("braking_effect", "braking_start", "growth_effect", "trend")
+_SHARES = ("drift_persistence", "delayed_dependence", "site_fading")
+_SIZES = ("initial_abundance", "carrying_capacity", "typical_abundance", "braking_abundance")
 _MAY_BE_ZERO = (
     *_SHARES,
     "sigma_drift",
@@ -58,6 +60,18 @@ def resolve(record: Record, given: str | Mapping[str, Prior]) -> dict[str, Prior
     return resolve_priors(given, presets, supports, [n for n in supports if not record.dim(n)])
 
 
+def following_factor(record: Record, priors: Mapping[str, Prior]) -> list[str]:
+    """Name the sizes whose priors move with an uncertain index factor.
+
+    The defaults come from the counts, and are stated for the typical factor. Left there, each
+    would tell the fit a second time what the factor is.
+    """
+    if "index_factor" not in priors:
+        return []
+    default = _presets(record)["default"]
+    return [name for name in _SIZES if name in priors and priors[name] == default[name]]
+
+
 def read_params(
     record: Record, names: Collection[str], params: Mapping[str, Value], verb: str
 ) -> dict[str, np.ndarray]:
@@ -67,7 +81,7 @@ def read_params(
         names, first = [*names, "initial_abundance"], np.exp(record.first_sites)
     for name in params:
         check_choice("A parameter", name, reported(names))
-    given = {"initial_abundance": first, **params}
+    given = {"initial_abundance": first, "trend": 0.0, "site_fading": 0.0, **params}
     if "density_dependence" in names and {"intrinsic_rate", "carrying_capacity"} <= set(given):
         rate, capacity = (as_array(n, given[n]) for n in ("intrinsic_rate", "carrying_capacity"))
         with np.errstate(all="ignore"):  # a bad capacity is refused below
@@ -114,6 +128,8 @@ def starting_values(record: Record) -> dict[str, float]:
         "sigma_process": sigma,
         "sigma_shared": sigma / 2,
         "sigma_sites": 0.05,
+        "site_fading": 0.075,
+        "trend": (path[-1] - path[0]) / len(path) / 2,
         "sigma_demographic": 0.7,
         "cv_observation": 0.1,
         "index_factor": record.typical_factor,
@@ -156,9 +172,7 @@ def _presets(record: Record) -> dict[str, dict[str, Prior]]:
         default["density_dependence"] = _lognormal(0.2, 1.0)
     elif form.growth != "flexible" or form.harvest:
         default["growth_rate"] = _lognormal(1.0, 0.25)
-    if form.growth == "flexible":
-        default |= _flexible(np.log(size))
-    elif "growth_rate" not in default:
+    if form.growth != "flexible" and "growth_rate" not in default:
         default["carrying_capacity"] = _lognormal(size.max(), 1.25)
     if form.growth == "theta_logistic":
         default["theta"] = _lognormal(1.0, 0.6)
@@ -175,13 +189,17 @@ def _presets(record: Record) -> dict[str, dict[str, Prior]]:
         )
     if record.covariates.names:
         default["growth_effect"] = Prior("Normal", mu=0, sigma=0.25 / record.covariates.scale)
-    default["sigma_process"] = _lognormal(0.1 if form.growth == "flexible" else 0.15, 1.0)
+    default["sigma_process"] = _lognormal(0.15, 1.0)
     if form.parts == "site":
         default |= {"sigma_shared": _lognormal(0.08, 1.0), "sigma_sites": _lognormal(0.03, 1.0)}
+    if form.fading:
+        default["site_fading"] = Prior("LogitNormal", mu=-2.5, sigma=0.2)
     if form.demographic_noise:
         default["sigma_demographic"] = _lognormal(0.7, 0.6)
     if form.observation != "poisson" and not form.known_error:
         default["cv_observation"] = _lognormal(0.15, 1.0)
+    if form.growth == "flexible":
+        default = _flexible(record, default)
     if form.parts == "index":
         centres = np.log(series.weights[1:]).round(3)
         default["index_scale"] = Prior("LogNormal", mu=centres, sigma=2)
@@ -203,15 +221,26 @@ def _presets(record: Record) -> dict[str, dict[str, Prior]]:
     }
 
 
-def _flexible(logs: np.ndarray) -> dict[str, Prior]:
+def _flexible(record: Record, usual: dict[str, Prior]) -> dict[str, Prior]:
     """Return the priors that forecast real series best: see benchmarks/forecast_skill.py."""
-    return {
-        "typical_abundance": _lognormal(np.exp(logs.mean()), 0.2 * max(logs.std(), 0.1)),
-        "density_dependence": Prior("LogitNormal", mu=-3, sigma=0.6),
-        "delayed_dependence": Prior("LogitNormal", mu=-3, sigma=0.7),
-        "drift_persistence": Prior("LogitNormal", mu=-0.3, sigma=1),
-        "sigma_drift": _lognormal(0.08, 1.1),
+    series, logs = record.series, np.log(record.sizes)
+    changes = np.diff(np.log(series.positive + (not record.form.continuous)))
+    # Whales change by a few percent a year and moths tenfold, and one prior cannot serve both.
+    noise = max(np.sqrt(np.mean(changes**2 / np.diff(series.seen))), 0.02) ** 0.8
+    own = {name: prior for name, prior in usual.items() if name == "growth_rate"}
+    if record.form.trend_year is not None:
+        own["trend"] = Prior("StudentT", nu=0.5, mu=0, sigma=TREND_UNIT)
+    own |= {
+        "typical_abundance": _lognormal(np.exp(logs.mean()), 0.35 * max(logs.std(), 0.1)),
+        "density_dependence": Prior("LogitNormal", mu=-3.35, sigma=0.6),
+        "delayed_dependence": Prior("LogitNormal", mu=-3.65, sigma=0.7),
+        "drift_persistence": Prior("LogitNormal", mu=0, sigma=0.7),
+        "sigma_drift": _lognormal(0.115 * noise, 0.7),
     }
+    noises = {"sigma_process": _lognormal(0.125 * noise, 1.0)}
+    if "cv_observation" in usual and not record.form.parts:
+        noises["cv_observation"] = _lognormal(0.54 * noise, 1.0)
+    return own | usual | noises
 
 
 def _lognormal(median: float, sigma: float) -> Prior:

@@ -10,7 +10,7 @@ from popzoo.data import columns
 from popzoo.inference.errors import ModelError
 from popzoo.models.viability.record.record import Record
 from popzoo.models.viability.terms import counts
-from popzoo.models.viability.terms.dynamics import State
+from popzoo.models.viability.terms.dynamics import State, own_growth
 from popzoo.models.viability.terms.paths import Parameters, first_state, walk
 
 
@@ -18,11 +18,13 @@ def paths(
     record: Record, p: Parameters, first: np.ndarray, rng: np.random.Generator
 ) -> tuple[np.ndarray, list[State]]:
     """Draw log abundances, as years by sites by draws, from the first year's; and the states."""
-    steps, start = record.series.year.size - 1, first_state(record.form, p, first, rng)
-    if record.form.parts == "site":
-        centres = p.get("density_dependence", 0.0) * record.site_levels[:, None]
+    form = record.form
+    weights = np.asarray(record.anchors.weights if form.fading else 1.0)
+    steps, start = record.series.year.size - 1, first_state(form, p, first, weights, rng)
+    if form.parts == "site":
+        centres = p.get("density_dependence", 0.0) * (record.site_levels[:, None] + record.shift(p))
         start = start._replace(drift=start.drift + centres)
-    states = [start, *walk(record.form, p, start, lambda t, _: record.conditions(p, t), steps, rng)]
+    states = [start, *walk(form, p, start, lambda t, _: record.conditions(p, t), steps, rng)]
     return np.stack([state.log_n for state in states]), states
 
 
@@ -33,10 +35,17 @@ def fitted_paths(record: Record, draws: xr.Dataset) -> np.ndarray:
     return draws["abundance"].values.T[:, None]
 
 
+def fitted_factor(record: Record, draws: xr.Dataset) -> float:
+    """Return the index factor: the known one, or the median of its draws."""
+    return float(np.median(draws.get("index_factor", record.typical_factor)))
+
+
 def last_state(record: Record, draws: xr.Dataset) -> State:
     """Return the state in which a fit leaves the population."""
     with np.errstate(divide="ignore"):
         log_n = np.log(fitted_paths(record, draws)[-1])
+    if record.form.fading:
+        return State(log_n, draws["site_drift"].values.T)
     if record.form.parts == "site":
         return State(log_n, draws["site_effect"].values.T)
     if record.form.growth == "flexible":
@@ -67,7 +76,9 @@ def replicate(
     return observe(record, p, counted, series.part, series.errors, rng)
 
 
-def as_variables(record: Record, log_n: np.ndarray, states: list[State]) -> xr.Dataset:
+def as_variables(
+    record: Record, p: Parameters, log_n: np.ndarray, states: list[State]
+) -> xr.Dataset:
     """Give what `paths` returned the names and dimensions that a fit's draws have."""
     log_n = np.moveaxis(log_n, -1, 0)
     abundance = np.exp(log_n)
@@ -76,7 +87,10 @@ def as_variables(record: Record, log_n: np.ndarray, states: list[State]) -> xr.D
     if record.form.parts == "site":
         variables["site_abundance"] = ("draw", "year", "site"), abundance
         variables["log_abundance"] = ("draw", "later_year", "site"), log_n[:, 1:]
-        variables["site_effect"] = ("draw", "site"), np.transpose(states[0].drift)
+        own = own_growth(np, p, states[0]) if record.form.fading else states[0].drift
+        variables["site_effect"] = ("draw", "site"), np.transpose(own)
+        if record.form.fading:
+            variables["site_drift"] = ("draw", "site"), np.transpose(states[-1].drift)
     else:
         variables["log_abundance"] = ("draw", "later_year"), log_n[:, 1:, 0]
     if record.form.growth == "flexible":
@@ -121,7 +135,7 @@ def simulate(
     offset = record.errors(p, series.part, series.errors)[0]
     expected = np.exp(log_n[series.at, record.state_of(series.part)] + offset)[:, 0]
     dim = record.count_dim
-    truth = as_variables(record, log_n, states).isel(draw=0)
+    truth = as_variables(record, p, log_n, states).isel(draw=0)
     return table, truth.assign(expected=xr.DataArray(expected, {dim: record.coords[dim]}))
 
 

@@ -51,7 +51,7 @@ class PVA(Specification):
         The column of each estimate's standard error, in the count's unit.
     growth : {"exponential", "theta_logistic", "ricker", "gompertz", "threshold", "flexible"}
         Exponential by default. ``"threshold"`` is braking that starts at an estimated point.
-        ``"flexible"`` lets growth drift and revert, and is for forecasts of a few years.
+        ``"flexible"`` lets growth drift and revert around a lasting trend, and forecasts best.
     observation : {"negbin", "poisson", "rounded", "lognormal", "censored"}, optional
         By default ``"negbin"`` for whole numbers, and ``"lognormal"`` for estimates, densities
         and indices; or if those hold zeros ``"censored"``, which reads a zero as less than the
@@ -70,8 +70,8 @@ class PVA(Specification):
     interval : (str, str), optional
         The columns of each estimate's 95% limits, in place of `se`.
     index_factor : float or Prior, default 1
-        Individuals for each unit counted, such as 6 for a family group. Abundance and harvest
-        are in individuals.
+        Individuals for each unit counted, such as 6 for a family group; or tonnes, if the harvest
+        is in tonnes. Abundance is in the harvest's unit.
     harvest_timing : {"before", "after"}, default "before"
         Whether the harvest comes before or after the year's growth.
     cv : str, optional
@@ -85,6 +85,12 @@ class PVA(Specification):
     index : str, list of str or True, optional
         The same, for several measures of one population. Abundance is on the scale of the first
         column, or in a column of names of the index with the most values.
+    trend : bool, optional
+        With flexible growth, whether the typical level has a lasting trend. By default it has,
+        except under ``mle``.
+    site_growth : {"fading", "lasting"}, optional
+        With `site`, whether a site's own growth rate fades toward the total's, or lasts for ever.
+        By default it fades, except under ``mle`` and Gompertz growth.
     priors : {"default", "published"} or mapping of str to Prior, default "default"
         ``"published"`` gives the French wolf report's. A mapping changes some of the defaults.
     accept : str or list of str, optional
@@ -123,6 +129,8 @@ class PVA(Specification):
         releases: str | None = None,
         site: str | Iterable[str] | bool | None = None,
         index: str | Iterable[str] | bool | None = None,
+        trend: bool | None = None,
+        site_growth: str | None = None,
         priors: str | Mapping[str, Prior] = "default",
         accept: Accept = None,
         keep: Keep = None,
@@ -145,6 +153,8 @@ class PVA(Specification):
             releases=releases,
             site=parts_of("site", site),
             index=parts_of("index", index),
+            trend=trend,
+            site_growth=site_growth,
         )
         priors = dict(priors) if isinstance(priors, Mapping) else priors
         table = checked(as_table(data), options)
@@ -277,6 +287,23 @@ class PVA(Specification):
 
     def _used_columns(self) -> list[Hashable]:
         return used_columns(self._data, self._record.options)
+
+    def _resolved_options(self) -> dict[str, object]:
+        form, options = self._record.form, self.options
+        if form.growth == "flexible":
+            options["trend"] = form.trend_year is not None
+        if form.parts == "site":
+            options["site_growth"] = "fading" if form.fading else "lasting"
+        return options
+
+    def _textbook(self) -> Self:
+        given, off = self._record.options, dict[str, object]()
+        own = priors if isinstance(priors := self._options["priors"], Mapping) else {}
+        if given.trend is None and "trend" in self.priors.keys() - own:
+            off["trend"] = False
+        if given.site_growth is None and "site_fading" in self.priors.keys() - own:
+            off["site_growth"] = "lasting"
+        return self.replace(None, **off) if off else self
 
     @property
     def _traits(self) -> PVATraits:

@@ -60,9 +60,71 @@ def test_the_likelihood_of_sites_is_a_kalman_filters(b):
         0,
         np.log1p(0.15**2),
     )
-    spec = pz.PVA(long(), site="name", growth="gompertz" if b else "exponential")
+    spec = pz.PVA(
+        long(), site="name", growth="gompertz" if b else "exponential", site_growth="lasting"
+    )
     params = SITES | ({"density_dependence": b} if b else {})
     assert spec.log_likelihood(params) == pytest.approx(expected, abs=1e-7)
+
+
+def test_the_likelihood_of_fading_sites_is_a_kalman_filters():
+    # Each site's own growth loses a share b of itself, and of the year's chance at that site.
+    table, b, zero, one = long().fillna(200.5), 0.2, np.zeros((3, 3)), np.eye(3)
+    spec, logs = pz.PVA(table, site="name"), np.log(grid(table).to_numpy())
+    path, _, weights = spec._record.anchors
+    assert weights @ (path[-1] - path[0]) == pytest.approx(
+        np.diff(np.log(np.exp(path[[0, -1]]).sum(axis=1)))[0]
+    )
+    move, own = np.block([[one, one], [zero, (1 - b) * one]]), np.vstack([one, -b * one])
+    centred, shared = np.vstack([zero, one - weights]), np.repeat([1, 0], 3)
+    expected = kalman(
+        logs,
+        np.r_[logs[0], -b * (logs[0] - path[0])],
+        3**2 * own @ own.T + 0.04**2 * centred @ centred.T,
+        lambda x, moves=1: move @ x + (np.log(0.95) * shared if moves else 0),
+        0.1**2 * own @ own.T + 0.07**2 * np.outer(shared, shared),
+        np.hstack([one, zero]),
+        0,
+        np.log1p(0.15**2),
+    )
+    assert spec.log_likelihood(SITES | {"site_fading": b}) == pytest.approx(expected, abs=1e-7)
+
+
+def test_a_forecast_goes_on_from_each_sites_own_growth():
+    fit = pz.fit(pz.PVA(long(), site="name"), "map", seed=1)
+    fit.draws = point = fit.point.assign(sigma_process=("draw", [0]), sigma_shared=("draw", [0]))
+    rate, b = np.log(point["growth_rate"].item()), point["site_fading"].item()
+    own = point["site_drift"] - b * np.log(point["site_abundance"][:, -1])
+    for name in NAMES:
+        growth = np.diff(np.log(fit.forecast(6, site=name).draws[0]))
+        np.testing.assert_allclose(growth, rate + own.sel(site=name).item() * (1 - b) ** np.r_[1:6])
+
+
+@pytest.mark.slow
+def test_a_coloniser_does_not_take_a_falling_total_over():
+    rng, t = np.random.default_rng(2), np.arange(16)
+    sizes = [2000 * 0.95**t, 7000 * 0.93**t, 3000 * 0.94**t, 6 * 1.3**t]
+    table = pd.DataFrame(rng.poisson(sizes * rng.lognormal(0, 0.1, (4, 16))), columns=2000 + t)
+    fit = pz.fit(pz.PVA(table, site=True), "map", seed=1)
+    assert fit.forecast(40).summary()["median"].iloc[-1] < 0.5 * table[2015].sum()
+    assert fit.forecast(3, site=3).summary()["median"].iloc[-1] > 1.2 * table[2015][3]
+    assert "site_fading" not in fit.spec._textbook().priors
+    assert "site_fading" in fit.spec.replace(site_growth="fading")._textbook().priors
+
+
+@pytest.mark.parametrize("options", [{"site": "name"}, {"growth": "flexible"}, {}], ids=str)
+@pytest.mark.filterwarnings("ignore:The uncertainty of")
+def test_counts_of_millions_are_fitted_like_those_of_thousands(options):
+    table = long() if "site" in options else long().query("name == 'cape'")
+    if "growth" in options:
+        options = options | {"observation": "negbin"}
+    small, large = (
+        pz.fit(pz.PVA(table.assign(count=(table["count"] * by).round()), **options), "map")
+        for by in (1e2, 1e5)
+    )
+    assert [f.check for f in large.diagnose()] == [f.check for f in small.diagnose()]
+    noises = [fit.summary().filter(regex="sigma|cv", axis=0) for fit in (small, large)]
+    np.testing.assert_allclose(*noises, rtol=0.02)
 
 
 @pytest.mark.slow
@@ -103,6 +165,8 @@ def test_the_likelihood_of_indices_is_a_kalman_filters(known):
     [
         {"harvest": "taken", "covariates": "~ rain"},
         {"harvest": "taken", "harvest_timing": "after", "observation": "censored"},
+        {"site_growth": "lasting", "index_factor": pz.Prior("LogNormal", mu=1, sigma=1)},
+        {"harvest": "taken", "index_factor": pz.Prior("LogNormal", mu=1, sigma=1)},
         {"harvest": "taken", "growth": "gompertz", "observation": "rounded"},
         {"harvest": "taken", "harvest_timing": "after", "growth": "gompertz"},
     ],
@@ -112,6 +176,7 @@ def test_the_sites_marginal_is_the_models(options):
     table = long(whole=True).query("year < 2008")
     table = table.assign(taken=np.repeat([200, 30, 0], 7), rain=table["year"] % 3)
     table.loc[table.index[-1], "count"] = 0
+    table.loc[table.index[7:9], "count"] = np.nan  # a site that is first counted later
     assert_same_density(pz.PVA(table, site="name", **options), atol=1e-5, points=2)
 
 

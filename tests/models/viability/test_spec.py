@@ -24,11 +24,13 @@ class Known(pz.PVA):
 @pytest.mark.parametrize("name", OPTIONS)
 def test_the_estimates_are_parameters(name):
     spec = wolves(name, gap=False)
-    fit = pz.fit(spec, "mle")
+    # Without its prior an index factor runs off to millions, so that fit keeps the priors.
+    fit = pz.fit(spec, "map" if "index_factor" in spec.priors else "mle")
     # The rows of a summary, without the cost of its profile intervals.
     rows, values = flatten(fit.point[list(spec.parameters)])
     estimates = pd.Series(values[0], rows)
-    assert spec.log_likelihood(estimates) == pytest.approx(fit.log_likelihood, abs=1e-6)
+    found = fit._wald.objective.log_likelihood(fit._wald.optimum.theta)
+    assert spec.log_likelihood(estimates) == pytest.approx(found, abs=1e-6)
     assert spec.simulate(estimates, seed=1)["count"].count() == spec.data["count"].count()
 
 

@@ -10,15 +10,16 @@ from popzoo.inference.findings import Finding
 from popzoo.inference.priors import Prior
 from popzoo.models.viability.answers.jumps import check_jumps
 from popzoo.models.viability.answers.misfit import check_misfit
-from popzoo.models.viability.priors import values_of
+from popzoo.models.viability.priors import following_factor, values_of
 from popzoo.models.viability.record.record import Record
 from popzoo.models.viability.simulate import fitted_paths
 from popzoo.models.viability.terms.dynamics import log_growth
 
 # The two noises trade off in most series with little harm to the forecast, and the index factor
-# is outside knowledge by design. So are the priors of flexible growth.
+# is outside knowledge by design. So are the priors of flexible growth and of fading.
 _NOT_EXPECTED_TO_BE_SHARP = (
-    "sigma_process cv_observation index_factor initial_abundance sigma_shared sigma_sites"
+    "sigma_process cv_observation index_factor initial_abundance sigma_shared sigma_sites "
+    "site_fading"
 ).split()
 _ABSURD = 1e6
 
@@ -33,7 +34,9 @@ def on_fit(record: Record, priors: Mapping[str, Prior], fit: Estimates) -> list[
         sharp = {name: p for name, p in priors.items() if name not in _NOT_EXPECTED_TO_BE_SHARP}
         if record.form.growth == "flexible":
             sharp = {name: p for name, p in sharp.items() if name == "growth_effect"}
-        findings += check_informed(fit.draws, sharp)
+        scale = fit.draws.get("index_factor", record.typical_factor) / record.typical_factor
+        sizes = {name: fit.draws[name] / scale for name in following_factor(record, priors)}
+        findings += check_informed(fit.draws.assign(sizes), sharp)
     return findings
 
 

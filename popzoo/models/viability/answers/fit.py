@@ -2,19 +2,26 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Mapping
+import os
+from collections.abc import Callable, Iterable, Mapping
+from dataclasses import replace
+from functools import cached_property
 from typing import TYPE_CHECKING, Unpack, cast
 
 import numpy as np
 import pandas as pd
 
-from popzoo.inference.errors import ModelError, check_choice
-from popzoo.inference.results.fit import Fit, horizon
+from popzoo.inference.errors import ModelError, check_choice, muted
+from popzoo.inference.protocol import Keep
+from popzoo.inference.results.fit import Fit, fit_quietly, horizon
 from popzoo.inference.seeds import generator
 from popzoo.inference.summary import wants_medians
 from popzoo.models.viability.answers import decisions, iucn
+from popzoo.models.viability.answers.forecast import misleads
 from popzoo.models.viability.answers.policies import Harvest
 from popzoo.models.viability.answers.projection import Braking, Projection, Scenario, Table
+from popzoo.models.viability.simulate import fitted_factor
+from popzoo.report.words import rounded
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -44,7 +51,7 @@ class PVAFit(Fit):
         site : str or int, optional
             One site, in place of the total.
         """
-        table = self.estimate(lambda draws: self._of(draws, site), "log", level).to_dataframe()
+        table = self._sizes(lambda draws: self._of(draws, site), level)
         if self.has_posterior:
             drawn = self._of(self.draws, site).transpose("draw", ...).values
             if wants_medians(drawn):
@@ -52,9 +59,7 @@ class PVAFit(Fit):
         return table
 
     def sites(self, level: float = 0.95) -> pd.DataFrame:
-        """Tabulate each site's long-run growth rate, and its population in the last year.
-
-        Under Gompertz growth the rate is that of a population of that last size.
+        """Tabulate each site's growth rate and its population, both in the last year.
 
         Parameters
         ----------
@@ -74,11 +79,12 @@ class PVAFit(Fit):
             return draws["site_abundance"].isel(year=-1, drop=True)
 
         def rate(draws: xr.Dataset) -> xr.DataArray:
-            crowding = last(draws) ** draws.get("density_dependence", 0.0)
-            return draws["growth_rate"] * np.exp(draws["site_effect"]) / crowding
+            damping = draws.get("site_fading", draws.get("density_dependence", 0.0))
+            drift = draws.get("site_drift", draws["site_effect"])
+            return draws["growth_rate"] * np.exp(drift) / last(draws) ** damping
 
         quantities = {"growth_rate": rate, "abundance": last}
-        tables = {k: self.estimate(q, "log", level).to_dataframe() for k, q in quantities.items()}
+        tables = {k: self._sizes(q, level) for k, q in quantities.items()}
         return pd.concat(tables, names=["quantity"])
 
     def plot(self, ax: Axes | None = None, *, site: str | int | None = None) -> Figure:
@@ -95,16 +101,16 @@ class PVAFit(Fit):
         from popzoo.report.style import axes_or_new, figure_of, legend_label
 
         abundance, record = self._of(self.draws, site).values, self.spec._record
-        ax, series = axes_or_new(ax), record.series
+        ax, series, factor = axes_or_new(ax), record.series, fitted_factor(record, self.draws)
         plot_band(ax, series.year, abundance, label="Fitted")
         if record.form.parts == "index":
-            scales = np.r_[1, self.point["index_scale"].values[0]] / record.typical_factor
+            scales = np.r_[1, self.point["index_scale"].values[0]] / factor
             for i, name in enumerate(series.names):
                 scaled_counts, shape = series.count[:, i] / scales[i], "os^Dv<>"[i % 7]
                 colour, label = f"C{i % 5 + 1}", legend_label(name)
                 ax.plot(series.year, scaled_counts, shape, color=colour, ms=4, label=label)
-        elif (counts := record.scaled_counts(site)).size:
-            scaled = "" if record.typical_factor == 1 else f" x {record.typical_factor:.3g}"
+        elif (counts := record.scaled_counts(factor, site)).size:
+            scaled = "" if factor == 1 else f" x {rounded(factor)}"
             plot_points(ax, counts, f"Observed{scaled}")
         if record.form.parts == "site":
             ax.set_title("All sites" if site is None else str(site), loc="left")
@@ -137,17 +143,17 @@ class PVAFit(Fit):
             By default the fit's own, so that scenarios share their random numbers.
         harvest : float, sequence, mapping, "recent", HarvestShare or callable, optional
             Individuals taken after each forecast year's count: one number, one for each year
-            from the first, or ``function(abundance, year)``. ``"recent"`` continues the share of
-            the last five years. The last year of the data keeps its recorded harvest; if that
-            cell is empty, the policy starts there. By default nothing more is taken, with a
-            warning if the population is still hunted.
+            from the first, or ``function(abundance, year)``. The default, ``"recent"``, continues
+            the share of the last five years, and 0 stops the hunt. The last year of the data keeps
+            its recorded harvest; if that cell is empty, the policy starts there.
         braking : bool or iterable of int, optional
             For a model with braking years: whether, or from which years, future steps are
             braked. By default the last step's regime goes on.
         covariates : pandas.DataFrame or path, optional
             Future covariates by year. By default past years are picked at random.
         releases : float, sequence, mapping, "recent" or callable, optional
-            Individuals added, like `harvest`. ``"recent"`` is the mean of the last five years.
+            Individuals added, like `harvest`. The default, ``"recent"``, is the mean of the last
+            five years.
         site : str or int, optional
             One site, in place of the total. A harvest from the total is shared among the sites
             by their size, and releases as in the last five years, or else equally.
@@ -262,7 +268,7 @@ class PVAFit(Fit):
         record = self.spec._record
         years = horizon(years, until, record.series.year[-1], default=50)
         table = self.forecast(years, seed=seed, **scenario).extinction_curve(threshold)
-        counts = record.scaled_counts(scenario.get("site"))
+        counts = record.scaled_counts(fitted_factor(record, self.draws), scenario.get("site"))
         table["diffusion"] = float("nan")
         if counts.size > 2 and counts.min() > 0 and threshold > 0:
             table["diffusion"] = Diffusion(counts).extinction_probability(
@@ -286,7 +292,7 @@ class PVAFit(Fit):
             In years.
         extinct_below : float, optional
             The population under which criterion E counts the species as extinct, in the unit of
-            abundance. By default 2 individuals; for an index that draws a warning.
+            abundance. By default 2 individuals; for an index E is then left out.
         seed, **scenario
             As in `forecast`.
 
@@ -297,14 +303,20 @@ class PVAFit(Fit):
             spans both, ``E`` extinction risk) and
             category (``CR``, ``EN``, ``VU``, ``none``): the ``probability`` that it is the
             highest one met, the window in ``years``, the category's ``limit``, and the
-            ``estimate`` to set beside it (median decline, or overall extinction risk).
+            ``estimate`` to set beside it (median decline, or overall extinction risk) with its
+            95% interval, ``lower`` and ``upper``.
+
+        Raises
+        ------
+        ModelError
+            If the population has fallen steadily, and the form of growth expects that to end.
         """
         self._before_answer()
         rng = generator(self.seed if seed is None else seed, "forecast")
         return iucn.categories(
             self.spec._record,
             self.spec.priors,
-            self.draws,
+            self._draws_to_forecast(),
             generation_time,
             extinct_below,
             rng,
@@ -338,12 +350,74 @@ class PVAFit(Fit):
         check_choice("criterion", criterion, ("A2", "A3", "A4"))
         self._before_answer()
         record, rng = self.spec._record, generator(self.seed if seed is None else seed, "forecast")
-        projection = Projection(record, self.spec.priors, self.draws, iucn.LONGEST, rng, **scenario)
+        draws = self._draws_to_forecast()
+        projection = Projection(record, self.spec.priors, draws, iucn.LONGEST, rng, **scenario)
         decline = iucn.declines(record, projection, generation_time, rng, criterion == "A2")[
             criterion
         ]
         iucn.plot(ax := axes_or_new(ax), criterion, decline, projection.notes)
         return figure_of(ax)
+
+    def report(
+        self,
+        path: str | os.PathLike[str],
+        *,
+        title: str | None = None,
+        keep: Keep = None,
+        generation_time: float | None = None,
+        extinct_below: float | None = None,
+    ) -> None:
+        """Write one self-contained HTML page, for readers who never open a notebook.
+
+        Parameters
+        ----------
+        path, title, keep
+            As in `Fit.report`.
+        generation_time : float, optional
+            In years. With it, the page has a section for a Red List assessor.
+        extinct_below : float, optional
+            As in `iucn`.
+        """
+        from popzoo.inference.results.reporting import write_report
+        from popzoo.models.viability.answers.assessment import section
+
+        if generation_time is None:
+            if extinct_below is not None:
+                raise ModelError("extinct_below= is for the Red List, and needs generation_time=.")
+            return super().report(path, title=title, keep=keep)
+
+        def plot(criterion: str) -> Figure:
+            with muted():  # the table has given the same warnings
+                return self.plot_iucn(generation_time, criterion)
+
+        def story() -> Story:
+            return replace(self._story(), sections=[section(generation_time, table, plot)])
+
+        table = self.iucn(generation_time, extinct_below=extinct_below)
+        return write_report(self.spec, self, story, self.posterior_check, path, title, keep)
+
+    def _draws_to_forecast(self) -> xr.Dataset:
+        # The normal approximation holds a variance that was fitted as zero there for certain.
+        at_zero = self.method == "mle" and any(f.check == "boundary" for f in self.diagnose())
+        if not at_zero:
+            return self.draws
+        self._posterior._warn_if_failed()
+        return self._posterior.draws.assign_attrs(
+            note="The likelihood peaks on a boundary, so the same model's posterior is used, which "
+            "keeps the doubt about that parameter."
+        )
+
+    @cached_property
+    def _posterior(self) -> Fit:
+        return fit_quietly(self.spec, "auto", self.seed)
+
+    def _sizes(self, size: Callable[[xr.Dataset], xr.DataArray], level: float) -> pd.DataFrame:
+        """Tabulate a positive quantity, with the median where the mean would mislead."""
+        table = self.estimate(size, "log", level).to_dataframe()
+        if self.has_posterior:
+            drawn = size(self.draws).transpose("draw", ...).values
+            table["estimate"] = table["estimate"].mask(misleads(drawn), np.median(drawn, axis=0))
+        return table
 
     def _story(self) -> Story:
         from popzoo.models.viability.answers.report import story
@@ -375,4 +449,6 @@ class PVAFit(Fit):
             raise ModelError("harvest= has no meaning here: the harvest is what is being varied.")
         self._before_answer()
         rng = generator(self.seed if seed is None else seed, "forecast")
-        return Projection(record, self.spec.priors, self.draws, years, rng, **scenario)
+        return Projection(
+            record, self.spec.priors, self._draws_to_forecast(), years, rng, **scenario
+        )

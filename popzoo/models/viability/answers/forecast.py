@@ -39,12 +39,16 @@ class PVAForecast(Forecast):
     def summary(self, level: float = 0.95) -> pd.DataFrame:
         """Tabulate ``mean``, ``median``, ``lower`` and ``upper`` by year.
 
+        The mean is left empty where a few huge draws put it above the 95% interval.
+
         Parameters
         ----------
         level : float, default 0.95
             The probability between ``lower`` and ``upper``.
         """
-        return stated(super().summary(level), self.notes)
+        table = super().summary(level)
+        table["mean"] = table["mean"].mask(misleads(self.draws.values))
+        return stated(table, self.notes)
 
     def plot(self, ax: Axes | None = None) -> Figure:
         """Draw the fan chart, on `ax` if given, and return the Matplotlib figure."""
@@ -116,7 +120,7 @@ def forecast(record: Record, projection: Projection) -> PVAForecast:
         coords={"year": projection.years},
         name="abundance",
     )
-    observed = record.scaled_counts(projection.site)
+    observed = projection.counts
     result = PVAForecast(
         abundance,
         record.label,
@@ -127,6 +131,11 @@ def forecast(record: Record, projection: Projection) -> PVAForecast:
     )
     result._count = projection.counter(future)
     return result
+
+
+def misleads(draws: np.ndarray) -> np.ndarray:
+    """Tell for which columns the mean lies above the 95% interval, by more than rounding."""
+    return draws.mean(axis=0) > 1.001 * np.quantile(draws, 0.975, axis=0)
 
 
 def check_abundance(what: str, value: object) -> float:

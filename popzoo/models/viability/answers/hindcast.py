@@ -1,6 +1,7 @@
 """A later count, as a fit to earlier years predicts it."""
 
 from collections.abc import Mapping
+from dataclasses import replace
 
 import numpy as np
 import xarray as xr
@@ -32,6 +33,9 @@ def predict_count(
             f"{year} cannot be predicted: it must have a count, and come after the earlier fit's "
             f"last year, {record.series.year[0] + first}."
         )
+    if record.form.trend_year is not None:  # the earlier fit's typical level is of its own middle
+        middle = record.series.until(record.series.year[first]).middle
+        record = replace(record, form=replace(record.form, trend_year=middle))
     state = last_state(record, past)
     for t in range(first, end):
         before, state = state, advance(record.form, p, state, record.conditions(p, t), rng)

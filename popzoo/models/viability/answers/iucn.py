@@ -3,12 +3,13 @@
 from __future__ import annotations
 
 import numbers
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 import pandas as pd
 import xarray as xr
+from scipy import stats
 
 from popzoo.inference.errors import ModelError, muted, warn
 from popzoo.inference.priors import Prior
@@ -27,6 +28,7 @@ RISKS = (0.5, 0.2, 0.1)
 LONGEST = 100
 _DRAWS, _PATHS = 500, 400
 _EXTINCT_BELOW = 2.0
+_ONE_WAY, _FALL = -0.6, 0.25  # the correlation with time, and the share lost, of a steady fall
 _COLOURS = ("#D81E05", "#FC7F3F", "#F9E814", "#60C659")  # the Red List's own
 
 
@@ -56,11 +58,8 @@ def declines(
     past_only: bool = False,
 ) -> dict[str, Decline]:
     """Return the declines of A2, A3 and A4, and add what they assume to the projection's notes."""
-
-    def assume(note: str) -> None:
-        projection.notes.append(note)
-        warn(note)
-
+    if not past_only:
+        _refuse_recovery(record, projection)
     span, (ahead, *_) = windows(generation_time)
     years = record.series.year
     counted = years[~np.isnan(record.series.count[:, projection.sites]).all(axis=1)]
@@ -72,25 +71,18 @@ def declines(
         with np.errstate(divide="ignore"):
             future = np.log(np.column_stack(list(projection.totals())))
     if now < years[-1]:
-        assume(
+        projection.notes.append(
             f"The last count is of {now}, so criteria A2 and A4 take that year as the present. "
             f"A3 and E start from {years[-1]}, where the table ends."
         )
     missing = max(0, years[0] - (now - span))
     if now - span < counted[0]:
-        assume(
+        projection.notes.append(
             f"Criterion A2 looks back {span} years, but the counts cover {now - counted[0]}, so "
             f"the trend is extrapolated back from {counted[0]} to {now - span}."
         )
+        warn(projection.notes[-1])
     earlier = _extrapolate_back(past[:, counted[0] - years[0] : now + 1 - years[0]], missing, rng)
-    growth = record.form.growth
-    reverts = growth == "flexible" or (growth == "gompertz" and record.form.parts == "site")
-    if reverts and not past_only:
-        assume(
-            f"{growth.capitalize()} growth expects a return toward the past's typical abundance, "
-            "so A3, A4 and E can understate a lasting decline. Compare them with "
-            "growth='exponential' on the recent years."
-        )
     path, origin = np.hstack([past[:, :1] + earlier, past, future]), years[0] - missing
 
     def between(first: int, last: int) -> Decline:
@@ -123,30 +115,25 @@ def categories(
     projection = Projection(record, priors, draws, LONGEST, rng, **scenario)
     lost = declines(record, projection, generation_time, rng)
     tables = {
-        name: _table(np.tile(x, (3, 1)), DECLINES, [last - first] * 3, [np.median(x)] * 3)
+        name: _table(np.tile(x, (3, 1)), DECLINES, [last - first] * 3, np.median)
         for name, (x, first, last) in lost.items()
     }
     periods = ", ".join(f"{name} {d.first} to {d.last}" for name, d in lost.items())
     notes = [*projection.notes, f"The declines are those of: {periods}."]
 
-    now, guessed = np.median(projection.history.values[:, -1]), not (given or projection.floor)
-    note = f"Criterion E takes fewer than {threshold:g} {record.unit} as extinct."
-    if guessed:
-        taken = "is left out" if now <= threshold else "takes the index for individuals"
-        note = (
-            f"Criterion E {taken}, as its threshold is {threshold:g} individuals and abundance "
-            f"is an index ({rounded(now)} {record.unit}). Give extinct_below= in that unit, or fit "
-            "with index_factor=."
-        )
-    elif now <= threshold:
-        note += f" The population ({rounded(now)}) is already under that."
-    if guessed or now <= threshold:
-        warn(note)
-    risks = np.full((3, 1), np.nan)
-    if not (guessed and now <= threshold):
+    note = (
+        "Criterion E is left out, as an index does not tell how many individuals remain. Give "
+        "extinct_below= in its unit, or fit with index_factor=."
+    )
+    if given or projection.floor:
+        note = f"Criterion E takes fewer than {threshold:g} {record.unit} as extinct."
+        if (now := np.median(projection.history.values[:, -1])) <= threshold:
+            warn(note := f"{note} The population ({rounded(now)}) is already under that.")
         risks = _extinction_risks(record, priors, draws, future, threshold, rng, scenario)
-    tables["E"] = _table(risks, RISKS, future, risks.mean(axis=1))
-    return stated(pd.concat(tables, names=["criterion", "category"]), [*notes, note])
+        tables["E"] = _table(risks, RISKS, future, np.mean)
+    table = stated(pd.concat(tables, names=["criterion", "category"]), [*notes, note])
+    table.attrs["windows"] = {name: [int(d.first), int(d.last)] for name, d in lost.items()}
+    return table
 
 
 def plot(ax: Axes, criterion: str, decline: Decline, notes: Sequence[str]) -> None:
@@ -169,6 +156,25 @@ def plot(ax: Axes, criterion: str, decline: Decline, notes: Sequence[str]) -> No
     )
     ax.legend(title="Category met", frameon=False, fontsize=9, title_fontsize=9)
     caption(ax, notes)
+
+
+def _refuse_recovery(record: Record, projection: Projection) -> None:
+    """Refuse a form that expects a return to past levels, after a fall that no harvest explains."""
+    form, series = record.form, record.series
+    if form.growth in ("exponential", "threshold") or form.trend_year is not None:
+        return
+    size = np.median(projection.history.values, axis=0)
+    taken = series.removed.reshape(size.size, -1)[:, projection.sites].sum(axis=1)
+    growth = np.log(size[1:] / np.maximum(size - taken, size / 20)[:-1])
+    path = np.r_[0, growth.cumsum()][: series.seen[-1] + 1]
+    line = stats.linregress(np.arange(path.size), path)
+    if line.rvalue < _ONE_WAY and -np.expm1(line.slope * path.size) > _FALL:
+        raise ModelError(
+            f"The population has fallen steadily, and {form.growth.replace('_', '-')} growth "
+            "expects it to settle or recover, though the counts show no such capacity. That would "
+            "clear the decline from criteria A3, A4 and E. Fit growth='exponential', or for one "
+            "series growth='flexible' with trend=True. plot_iucn gives A2 as it is."
+        )
 
 
 def _extrapolate_back(path: np.ndarray, years: int, rng: np.random.Generator) -> np.ndarray:
@@ -210,19 +216,23 @@ def _extinction_risks(
 def _probabilities(values: np.ndarray, limits: Sequence[float]) -> np.ndarray:
     """Give each draw (a column of `values`) the highest category whose limit it meets."""
     met = np.vstack([values >= np.array(limits)[:, None], np.ones(values.shape[1], bool)])
-    probability = np.bincount(met.argmax(axis=0), minlength=4) / values.shape[1]
-    return np.full(4, np.nan) if np.isnan(values).any() else probability
+    return np.bincount(met.argmax(axis=0), minlength=4) / values.shape[1]
 
 
 def _table(
-    values: np.ndarray, limits: Sequence[float], years: Sequence[int], estimates: Iterable[float]
+    values: np.ndarray,
+    limits: Sequence[float],
+    years: Sequence[int],
+    middle: Callable[..., np.ndarray],
 ) -> pd.DataFrame:
     return pd.DataFrame(
         {
             "probability": _probabilities(values, limits),
             "years": pd.array([*years, None], dtype="Int64"),
             "limit": [*limits, np.nan],
-            "estimate": [*estimates, np.nan],
+            "estimate": [*middle(values, axis=1), np.nan],
+            "lower": [*np.quantile(values, 0.025, axis=1), np.nan],
+            "upper": [*np.quantile(values, 0.975, axis=1), np.nan],
         },
         index=[*CATEGORIES, "none"],
     )

@@ -12,6 +12,17 @@ from popzoo.models.viability.record.record import Record
 _RECENT_YEARS = 5
 
 
+def _recent(active: np.ndarray) -> slice:
+    """Return the last five years, or fewer if management has clearly begun or ended within them."""
+    years, n = np.flatnonzero(active), active.size
+    start = max(0, n - _RECENT_YEARS)
+    if years.size and n - years[-1] > np.diff(years).max(initial=2):  # a longer pause than any
+        start = max(start, years[-1] + 1)
+    elif years.size > 1 and years[0] >= np.diff(years).max():
+        start = max(start, years[0])
+    return slice(start, n)
+
+
 class Management:
     """The harvest or the releases (the `keyword`) of the chosen `sites`, over a forecast.
 
@@ -38,7 +49,7 @@ class Management:
         self._last = recorded[-1][:, None]
         self.years = np.r_[series.year[known:], years]  # those that are still to be decided
 
-        recent = slice(max(0, known - _RECENT_YEARS), known)
+        recent = _recent(recorded[:known].any(axis=1))
         self._period = f"{series.year[recent][0]} to {series.year[recent][-1]}"
         self._mean = recorded[recent].mean(axis=0)[:, None]
         size = past[recent].mean(axis=0)
@@ -46,14 +57,15 @@ class Management:
         self._typical_share = np.median(self._mean[sites].sum() / size[sites].sum(axis=0))
 
     def policy(self, given: Harvest | None) -> Policy:
-        """Return the policy for a value of the keyword."""
+        """Return the policy for a value of the keyword. With none, recent management goes on."""
+        given = self._or_default(given)
         if isinstance(given, str) and not given.replace(".", "", 1).isdecimal():
             check_choice(f"{self._keyword}=, as a word,", given, ["recent"])
             self.require()
             taken = self._keyword == "harvest"
             return self._after_record(lambda n, _: self._share * n if taken else self._mean)
         self._name_contradictions(given)
-        policy = as_policy(0 if given is None else given, self.years, self._keyword)
+        policy = as_policy(given, self.years, self._keyword)
         if callable(given) or np.any([policy(np.ones(1), year) for year in self.years[:-1]]):
             self.require()
         return self.of_total(policy)
@@ -85,23 +97,11 @@ class Management:
             )
 
     def describe(self, given: Harvest | None) -> list[str]:
-        """Say what is assumed, and warn if that is an end which nobody asked for."""
-        harvest = self._keyword == "harvest"
-        if given is not None:
-            return [self.sentence(self._in_words(given))]
-        if not self._modelled:
-            return ["Any harvest goes on as it has, since growth is net of it."] * harvest
-        note = (
-            f"Nothing is {'harvested' if harvest else 'released'} after the "
-            f"{self._recorded.iloc[-1]:g} of {self._recorded.index[-1]}."
-        )
-        if self._recorded.iloc[-3:].any():
-            warn(
-                f"This answer assumes that the {'hunt stops' if harvest else 'releases stop'}. "
-                f"{note} Give {self._keyword}='recent' to go on as in {self._period}, "
-                f"{self._keyword}=0 to confirm the stop, or another scenario."
-            )
-        return [f"{note} Give {self._keyword}= for a scenario."]
+        """Say what is assumed."""
+        if given is None and not self._modelled:
+            net = "Any harvest goes on as it has, since growth is net of it."
+            return [net] * (self._keyword == "harvest")
+        return [self.sentence(self._in_words(self._or_default(given)))]
 
     def sentence(self, what: str) -> str:
         """Say when a policy starts, and after what."""
@@ -111,11 +111,16 @@ class Management:
             before = f", after the {self._recorded.iloc[-1]:g} of {self._recorded.index[-1]}"
         return f"{self._keyword.capitalize()} from {self.years[0]}: {what}{before}."
 
+    def _or_default(self, given: Harvest | None) -> Harvest:
+        return given if given is not None else "recent" if self._modelled else 0
+
     def _after_record(self, policy: Policy) -> Policy:
         return lambda n, year: policy(n, year) if year >= self.years[0] else self._last
 
     def _in_words(self, given: Harvest) -> str:
         if isinstance(given, str) and given == "recent":
+            if not self._mean[self._sites].any():
+                return f"none (as in {self._period})"
             if self._keyword == "harvest":
                 return f"{self._typical_share:.1%} a year (the share of {self._period})"
             return f"{self._mean[self._sites].sum():.4g} a year (the mean of {self._period})"

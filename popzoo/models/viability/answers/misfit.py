@@ -98,12 +98,12 @@ def check_misfit(record: Record, priors: Mapping[str, Prior], point: xr.Dataset)
         remedy = "If they are parts of it, give site= in place of index=; or leave the odd one out."
         findings.append(Finding("site_structure", message, remedy, bool(evidence > _GROSS)))
     if form.parts == "site":  # or a few sites' own runs would pass for shared ones
-        if (evidence := gain("own drift")[0]) > _GROSS:
+        if (evidence := gain("own drift")[0]) > _GROSS and not form.fading:
             message = (
                 "Sites' growth rates change for years at a time, which the model takes for "
                 "chance. Counted years hold, but long gaps and forecasts are less sure than shown."
             )
-            remedy = "Fit the recent years alone, or single sites with growth='flexible'."
+            remedy = "Use site_growth='fading', or fit single sites with growth='flexible'."
             findings.append(Finding("site_structure", message, remedy))
         own, least = [*own, "own drift"], least - evidence
     if form.growth != "flexible" and (evidence := gain("drift")[0]) > _CLEAR:
@@ -138,11 +138,15 @@ def _linearise(record: Record, p: Mapping[str, np.ndarray], point: xr.Dataset) -
     """Return the linear model, or None where too few counts, or no finite fit, allow one."""
     series, form = record.series, record.form
     steps = np.arange(series.year.size - 1)
+    own = np.zeros(steps.size)
+    if form.fading:
+        none = {name: 0 * point[name].values for name in ("site_effect", "year_effect")}
+        own = record.site_drifts({**p, **none})
     with np.errstate(all="ignore"):
         x = np.log(fitted_paths(record, point))
         shifts = np.array([0, 1e-4])
         moves = [
-            step(np, form, p, State(x[t] + shifts), record.conditions(p, t), remove_guarded)
+            step(np, form, p, State(x[t] + shifts, own[t]), record.conditions(p, t), remove_guarded)
             for t in range(steps.size)
         ]
     means = np.array([move.mean for move in moves])
@@ -175,16 +179,18 @@ def _linearise(record: Record, p: Mapping[str, np.ndarray], point: xr.Dataset) -
         reach[t + 1, :, t + 1] = 1
     first, later = reach[at, state, :1], reach[at, state, 1:]
     series_of, state_of = (values[:, None] == np.unique(values) for values in (part, state))
+    common = 1.0 * (at[:, None] > steps) if form.fading else later  # shared growth never fades
     free = [first * state_of, later.sum(axis=1, keepdims=True) * state_of]
+    free += [common.sum(axis=1, keepdims=True)] * form.fading
     basis = linalg.null_space(np.hstack(free + [series_of] * (form.parts == "index")).T)
     if basis.shape[1] < _LEAST_CONTRASTS:
         return None
 
-    same, shared = state[:, None] == state, later @ later.T
-    drift = later @ _PERSISTENCE ** np.abs(steps[:, None] - steps) @ later.T
-    sources = {"process": shared * same, "drift": drift, "error": np.eye(use.size)}
+    same, runs = state[:, None] == state, _PERSISTENCE ** np.abs(steps[:, None] - steps)
+    sources = {"process": later @ later.T * same, "drift": common @ runs @ common.T}
+    sources["error"] = np.eye(use.size)
     if form.parts == "site":
-        sources |= {"shared": shared, "own drift": drift * same}
+        sources |= {"shared": common @ common.T, "own drift": later @ runs @ later.T * same}
     if form.parts == "index":
         time = (at - at.mean()) / 10
         sources["trends"] = np.outer(time, time) * (part[:, None] == part)

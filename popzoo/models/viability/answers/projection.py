@@ -16,7 +16,7 @@ from popzoo.models.viability.answers.management import Management
 from popzoo.models.viability.answers.policies import Harvest, Policy
 from popzoo.models.viability.priors import values_of
 from popzoo.models.viability.record.record import Record
-from popzoo.models.viability.simulate import fitted_paths, last_state, observe
+from popzoo.models.viability.simulate import fitted_factor, fitted_paths, last_state, observe
 from popzoo.models.viability.terms.dynamics import Conditions, State, log_growth, remove_exactly
 from popzoo.models.viability.terms.paths import Parameters, walk
 
@@ -60,7 +60,7 @@ class Projection:
         self._record, self._form = record, record.form
         self._p = {name: values[pick] for name, values in values_of(priors, draws).items()}
         self._noise_seed, covariate_seed, self._count_seed = rng.integers(2**63, size=3)
-        log_n, extra = last_state(record, draws)
+        log_n, extra = map(np.asarray, last_state(record, draws))
         self._start = State(log_n[:, pick], np.broadcast_to(extra, log_n.shape)[:, pick])
         self.years = record.series.year[-1] + 1 + np.arange(years)
         self.site, past = scenario.get("site"), fitted_paths(record, draws)
@@ -72,6 +72,8 @@ class Projection:
             name="abundance",
         )
         self.floor, self.notes = _extinction(record, past, self.site)
+        self.notes += filter(None, [_course(record), draws.attrs.get("note")])
+        self.counts = record.scaled_counts(fitted_factor(record, draws), self.site)
         self.harvest, releases = (
             Management(record, keyword, self.sites, self.years, past, pick)
             for keyword in ("harvest", "releases")
@@ -90,15 +92,15 @@ class Projection:
     def run(self) -> Iterator[np.ndarray]:
         """Yield each year's abundance, as sites by draws, under the scenario's own harvest."""
         policy = self.harvest.policy(self._harvest)
-        self.notes[:0] = self.harvest.describe(self._harvest)
+        self.notes[1:1] = self.harvest.describe(self._harvest)
         for abundance in self._walk(policy, ()):
             yield abundance
         then, now = np.median(self.history.values[:, [0, -1]], axis=0)
-        unlimited = len(abundance) > 1 and self._form.growth != "gompertz"
+        unlimited = len(abundance) > 1 and self._form.growth != "gompertz" and not self._form.fading
         if unlimited and now < then and np.median(abundance.sum(axis=0)) > 2 * now:
             self.notes.append(
                 "The total has fallen, yet is forecast to rise, as the growing sites are assumed "
-                "to grow without limit. Fit the recent years alone, or use growth='gompertz'."
+                "to grow without limit. Use site_growth='fading'."
             )
             warn(self.notes[-1])
 
@@ -130,11 +132,11 @@ class Projection:
                 folded[...] |= self._folds_back(log_n, now)
             return now
 
-        log_n, rng = self._start.log_n, np.random.default_rng(self._noise_seed)
+        log_n, rng = np.asarray(self._start.log_n), np.random.default_rng(self._noise_seed)
         folded = np.zeros(log_n.shape[-1], bool)
         start = self._start._replace(log_n=np.broadcast_to(log_n, (*shape, *log_n.shape)))
         for state in walk(self._form, self._p, start, schedule, self.years.size, rng, self.floor):
-            yield np.exp(state.log_n[..., self.sites, :])
+            yield np.exp(np.asarray(state.log_n)[..., self.sites, :])
         if folded.any() and not self._overcompensates:
             self._overcompensates = True
             self.notes.append(
@@ -205,16 +207,25 @@ class Projection:
         return effects
 
 
+def _course(record: Record) -> str | None:
+    """Say what growth does in the long run, where the form's name does not."""
+    form = record.form
+    if form.fading:
+        return "Each site's own growth rate fades toward that of the total."
+    if form.parts == "site":
+        own = "capacity" if form.growth == "gompertz" else "long-run growth rate"
+        return f"Each site keeps its own {own}."
+    if form.growth == "flexible":
+        moving = ", which goes on along its trend" * (form.trend_year is not None)
+        return f"The population tends to return to its typical level{moving}."
+    return None
+
+
 def _extinction(record: Record, past: np.ndarray, site: object) -> tuple[float, list[str]]:
     """Return the population under which a path ends, with notes on it and on the unit."""
     series, by_site = record.series, record.form.parts == "site"
     of = "" if not by_site else ", over all sites" if site is None else f", at {site}"
     notes = [f"Abundance is in {record.unit}{of}."]
-    if by_site:
-        own = "capacity" if record.form.growth == "gompertz" else "long-run growth rate"
-        notes.append(f"Each site keeps its own {own}.")
-    if record.form.growth == "flexible":
-        notes.append("The population tends to return to its typical level.")
     # Counts that came back from under one individual are a sample, whatever their form.
     under = past[series.at, 0] < 1
     before_last = series.at < series.at[series.values > 0].max(initial=0)

@@ -38,15 +38,17 @@ _MEANINGS = {
     "growth_effect": "What one unit of a covariate adds to the log of the growth rate.",
     "sigma_process": "The standard deviation of log growth between good and bad years.",
     "sigma_shared": "The same, for the part of a good or bad year that all sites share.",
-    "sigma_sites": "The standard deviation of the sites' long-run log growth rates.",
+    "sigma_sites": "The standard deviation of the sites' own log growth rates, at first.",
+    "site_fading": "The share of a site's own growth rate that fades each year.",
+    "trend": "The lasting yearly change in the log of the typical level.",
     "sigma_drift": "The standard deviation of the yearly change in the drift of log growth.",
     "drift_persistence": "The share of a year's drift in growth that lasts into the next.",
     "delayed_dependence": "How strongly crowding lowers later growth: near 1, cycles last.",
-    "typical_abundance": "The level to which the population tends to return.",
+    "typical_abundance": "The level to which the population tends to return, in the middle year.",
     "index_scale": "What an index reads for one unit of the first index.",
     "sigma_demographic": "The standard deviation of one individual's contribution to growth.",
     "cv_observation": "The counts' error, as a share of the count.",
-    "index_factor": "Individuals for each unit counted.",
+    "index_factor": "The abundance for each unit counted.",
     "initial_abundance": "The population in the first year.",
 }
 
@@ -98,18 +100,9 @@ def story(
 
 
 def _scenarios(record: Record) -> dict[str, Scenario]:
-    series, options = record.series, record.options
-    base: Scenario = {} if options.releases is None else {"releases": "recent"}
-    if options.harvest is None:
-        return {"If conditions stay as they were": base}
-    taken = float(np.sum(series.harvest[-1]))
-    scenarios: dict[str, Scenario] = {}
-    if taken > 0:
-        scenarios[f"If the harvest stays at {taken:,g} a year"] = base | {"harvest": taken}
-    elif np.nansum(series.harvest[-4:]):
-        scenarios["If the recent share is harvested"] = base | {"harvest": "recent"}
-    scenarios["With no further harvest"] = base | {"harvest": 0}
-    return scenarios
+    if not np.nansum(record.series.harvest[-5:]):
+        return {"If conditions stay as they were": {}}
+    return {"If the recent harvest goes on": {}, "With no further harvest": {"harvest": 0}}
 
 
 def _alive(abundance: float) -> str:
@@ -118,7 +111,14 @@ def _alive(abundance: float) -> str:
 
 def _growth(record: Record, summary: pd.DataFrame) -> str:
     harvested = record.options.harvest is not None
-    whole = "a typical site" if record.form.parts == "site" else "the population"
+    whole = "the total" if record.form.fading else "a typical site"
+    whole = whole if record.form.parts == "site" else "the population"
+    if "trend" in summary.index:
+        rate = np.exp(summary.loc["trend"])
+        return (
+            "This model lets growth drift from year to year, around a typical level that may have "
+            f"a lasting trend. {change('that level', rate, ' a year', _GROWS)}"
+        )
     if "typical_abundance" in summary.index:
         level = rounded(summary.loc["typical_abundance", "estimate"])
         return (

@@ -42,6 +42,8 @@ class PVATraits(Traits):
         moved = " and ".join(k for k in ("harvest", "releases") if getattr(options, k) is not None)
         terms = [
             f"{form.growth.replace('_', '-')} growth",
+            form.trend_year is not None and "a lasting trend",
+            form.fading and "sites' own growth fading",
             _BRAKING.get(form.braking or ""),
             moved and f"{moved} {form.harvest} growth",
             record.covariates.names and f"covariates {options.covariates}",

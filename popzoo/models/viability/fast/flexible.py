@@ -134,7 +134,7 @@ class FlexibleMarginal(Marginal):
     def value_and_gradient(self, params: Values) -> tuple[float, Values]:
         """Return the log-likelihood, and its central differences."""
         units = {name: np.abs(value) for name, value in params.items()}
-        units |= {"growth_effect": 0.25 / self._record.covariates.scale}
+        units |= {"trend": np.array(0.02), "growth_effect": 0.25 / self._record.covariates.scale}
         steps = [_STEP * np.ravel(units[name]) for name in self.inputs]
         sizes, edges = np.concatenate(steps), np.cumsum([each.size for each in steps])[:-1]
         shifts = np.split(np.vstack([0 * sizes, np.diag(sizes), -np.diag(sizes)]), edges, axis=1)

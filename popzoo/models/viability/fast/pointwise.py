@@ -11,7 +11,7 @@ import xarray as xr
 
 from popzoo.core.densities import normal
 from popzoo.inference.priors import Prior
-from popzoo.models.viability.priors import values_of
+from popzoo.models.viability.priors import following_factor, values_of
 from popzoo.models.viability.record.record import FIRST_SITE_SD, Record
 from popzoo.models.viability.terms.dynamics import (
     Conditions,
@@ -36,11 +36,17 @@ def given_neighbours(record: Record, priors: Mapping[str, Prior], draws: xr.Data
     drift = draws["growth_drift"].values.T if form.growth == "flexible" else np.zeros(len(log_n))
     first = None if form.parts == "site" else priors["initial_abundance"]._function("logp", 2)
 
+    following = form.parts == "site" or "initial_abundance" in following_factor(record, priors)
+    shift = record.shift(p) if following else 0.0
+    if form.parts == "site":
+        effects = values_of(["site_effect", "year_effect"], draws)
+        by_site = record.site_drifts(p | effects)
+
     def conditions(t: int, own: np.ndarray) -> Conditions:
         now = record.conditions(p, t)
         effect = now.effect
         if form.parts == "site":
-            effect = effect + draws["site_effect"].values.T[own] + draws["year_effect"].values[:, t]
+            effect = effect + by_site[t, own] + effects["year_effect"][:, t]
         return now._replace(harvest=np.asarray(now.harvest)[own], effect=effect)
 
     def one_year(t: int) -> np.ndarray:
@@ -55,9 +61,9 @@ def given_neighbours(record: Record, priors: Mapping[str, Prior], draws: xr.Data
             if arrival:
                 density = shock_density(np, form, x, arrival.mean, arrival.sd)
             elif first:
-                density = first(np.exp(x)) + x
+                density = first(np.exp(x - shift)) + x
             else:
-                density = normal(np, x, record.first_sites[own, None], FIRST_SITE_SD)
+                density = normal(np, x - shift, record.first_sites[own, None], FIRST_SITE_SD)
             if leaving is not None:
                 ahead = step(np, form, p, State(x, drift[t]), leaving, remove_guarded)
                 later = State(log_n[t + 1, own], drift[t + 1])

@@ -6,7 +6,7 @@ import numpy as np
 import xarray as xr
 
 from popzoo.inference.priors import REAL, Prior
-from popzoo.models.viability.priors import support
+from popzoo.models.viability.priors import following_factor, support
 from popzoo.models.viability.record.record import FIRST_SITE_SD, Record
 from popzoo.models.viability.simulate import as_variables, paths, replicate
 
@@ -29,12 +29,16 @@ def from_priors(
     else:
         first = _log_draws(priors["initial_abundance"], p["initial_abundance"], rng)[None]
         p["initial_abundance"] = np.exp(first[0])
+    following = following_factor(record, priors)
+    p |= {name: p[name] * np.exp(record.shift(p)) for name in following}
+    if record.form.parts == "site" or "initial_abundance" in following:
+        first = first + record.shift(p)
     log_n, states = paths(record, p, first, rng)
     draws = xr.Dataset(
         {name: (("draw", *dims[name]), values) for name, values in p.items()},
         coords={dim: record.coords[dim] for own in dims.values() for dim in own},
     )
-    return draws.assign(as_variables(record, log_n, states)), replicate(record, p, log_n, rng)
+    return draws.assign(as_variables(record, p, log_n, states)), replicate(record, p, log_n, rng)
 
 
 def _log_draws(prior: Prior, draws: np.ndarray, rng: np.random.Generator) -> np.ndarray:

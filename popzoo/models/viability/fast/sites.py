@@ -33,16 +33,42 @@ _NOISES = ("sigma_process", "sigma_shared", "sigma_sites", "cv_observation")
 _DEAR = 2e5  # sites times years squared
 
 
+class _Link(NamedTuple):
+    """From effects `e` to what they add to each site and step: ``e + e @ left @ right``."""
+
+    left: np.ndarray
+    right: np.ndarray
+
+    def forward(self, effects: np.ndarray) -> np.ndarray:
+        return effects + effects @ self.left @ self.right
+
+    def back(self, slopes: np.ndarray) -> np.ndarray:
+        return slopes + slopes @ self.right.T @ self.left.T
+
+
+def _link(record: Record, fading: float) -> _Link:
+    """Return the part of `sites.drifts` that is linear in the effects."""
+    steps, n = record.series.removed[:-1].shape
+    if not record.form.fading:
+        return _Link(np.zeros((n + steps, 0)), np.zeros((0, n + steps)))
+    _, unseen, weights = map(np.asarray, record.anchors)
+    left, right = np.eye(n + steps, 1 + steps, 1 - n), np.zeros((1 + steps, n + steps))
+    left[:n, 0], right[0, :n] = weights, -1
+    right[1:, :n], right[1:, n:] = -fading * unseen, fading * np.tri(steps, k=-1).T
+    return _Link(left, right)
+
+
 class _Factor(NamedTuple):
     """Minus the Hessian, factorised. `response` is how the states answer to each step's growth."""
 
     band: np.ndarray
     response: np.ndarray
     root: np.ndarray
+    link: _Link
 
     def moved(self, effects: np.ndarray) -> np.ndarray:
         """Return the change in the states, as sites by years, that follows one in the effects."""
-        n = len(self.response)
+        n, effects = len(self.response), self.link.forward(effects)
         growth = effects[..., :n, None] + effects[..., None, n:]
         return -(self.response @ growth[..., None])[..., 0]
 
@@ -55,11 +81,16 @@ class _Joint:
         p = p | {name: np.maximum(p[name], _LEAST_SD) for name in _NOISES if name in p}
         years = series.year[:-1]
         effect = record.covariates.design[:-1] @ p.get("growth_effect", np.zeros(0))
-        self.keep = 1 - p.get("density_dependence", 0.0)
+        self.keep, self.fading = 1 - p.get("density_dependence", 0.0), p.get("site_fading", 0.0)
+        self.link = _link(record, float(self.fading))
         self.timing, self.removed = form.harvest, series.removed[:-1].T
         self.form, self.p, self.centres = form, p, _centres(record, p)[:, None]
+        if form.fading:
+            none = {"site_effect": 0 * self.removed[:, 0], "year_effect": 0.0 * years}
+            drifts = record.site_drifts({k: np.asarray(v)[None] for k, v in (p | none).items()})
+            self.centres = drifts[:-1, :, 0].T
         self.now = Conditions(years, self.removed, record.braked(years), effect)
-        self.first, self.sigma = record.first_sites, float(p["sigma_process"])
+        self.first, self.sigma = record.first_sites + record.shift(p), float(p["sigma_process"])
         self.sd = np.repeat([p["sigma_sites"], p["sigma_shared"]], self.removed.shape)
         self.cells, self.offset = (series.part, series.at), -np.log(record.factor(p))
         self.kind, self.count = form.observation, series.values
@@ -68,6 +99,7 @@ class _Joint:
 
     def _mean(self, x: np.ndarray, e: np.ndarray, remove: Remove = remove_guarded) -> np.ndarray:
         """Return each step's mean."""
+        e = self.link.forward(e)
         state = State(x[:, :-1], self.centres + e[: len(x), None] + e[len(x) :])
         return np.asarray(step(np, self.form, self.p, state, self.now, remove).mean)
 
@@ -97,7 +129,8 @@ class _Joint:
             bend = bend * force * exact
         after = self.timing == "after"
         by_growth, cross = (slope, bend) if after else (np.ones_like(mean), 0.0)
-        slope, bend = self.keep * slope, self.keep ** (1 + after) * bend
+        keep = self.keep - self.fading * after
+        slope, bend = keep * slope - self.fading * (not after), keep ** (1 + after) * bend
 
         gradient, band = np.zeros(x.shape), np.zeros((2, *x.shape))
         seen = counts.slopes(self.kind, self.count, x[self.cells] + self.offset, *self.errors)
@@ -114,7 +147,7 @@ class _Joint:
             return None
 
         # A step's growth touches the two states at its ends. The last column is the gradient's.
-        start, end = w * slope * by_growth - self.keep * cross, -w * by_growth
+        start, end = w * slope * by_growth - keep * cross, -w * by_growth
         steps = np.arange(mean.shape[1])
         sides = np.zeros((x.shape[1], *x.shape))
         sides[steps, :, steps], sides[steps, :, steps + 1], sides[-1] = start.T, end.T, gradient
@@ -124,17 +157,18 @@ class _Joint:
         reduced[:, steps, steps] += w * by_growth**2 - cross
 
         n, by_step, pull = len(x), reduced[..., :-1], reduced[..., -1] + force * by_growth
-        matrix, links = np.diag(self.sd**-2.0), by_step.sum(axis=1)
+        matrix, links = np.zeros((e.size, e.size)), by_step.sum(axis=1)
         matrix[np.arange(n), np.arange(n)] += links.sum(axis=1)
-        matrix[n:, :n] = links.T
+        matrix[n:, :n], matrix[:n, n:] = links.T, links
         matrix[n:, n:] += by_step.sum(axis=0)
+        matrix = self.link.back(self.link.back(matrix).T) + np.diag(self.sd**-2.0)
         root, failed = lapack.dpotrf(matrix, lower=1)
         if failed:
             return None
-        pull = np.concatenate([pull.sum(axis=1), pull.sum(axis=0)]) - e / self.sd**2
+        pull = self.link.back(np.concatenate([pull.sum(axis=1), pull.sum(axis=0)])) - e / self.sd**2
         change, whole = (
             lapack.dpotrs(root, pull, lower=1)[0],
-            _Factor(factor, solved[..., :-1], root),
+            _Factor(factor, solved[..., :-1], root, self.link),
         )
         gain = np.sum(gradient * solved[..., -1]) + pull @ change
         return solved[..., -1] + whole.moved(change), change, float(gain), whole
@@ -214,7 +248,7 @@ class SitesMarginal(Marginal):
 
 
 def _centres(record: Record, p: Values) -> np.ndarray:
-    return p.get("density_dependence", 0.0) * record.site_levels
+    return p.get("density_dependence", 0.0) * (record.site_levels + record.shift(p))
 
 
 def _named(x: np.ndarray, e: np.ndarray, centres: np.ndarray | float) -> Values:

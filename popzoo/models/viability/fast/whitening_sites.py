@@ -35,7 +35,7 @@ def build(record: Record, priors: Mapping[str, Prior]) -> pm.Model:
         p = plain.add_parameters(record, priors)
         log_factor, now = plain.log_factor(record, p), plain.conditions(record, p)
         centre = shared(record.rough[0]) + log_factor
-        now = plain.with_effects(now, *_effects(record, p, now, centre))
+        now = plain.add_effects(record, p, now, *_effects(record, p, now, centre))
         log_n = _states(record, p, now, centre)
         plain.add_counts(record, p, log_n, log_factor)
     return model
@@ -49,7 +49,7 @@ def _effects(
     spanned = (counted.cumsum(axis=0)[:-1] > 0) & (counted[::-1].cumsum(axis=0)[::-1][1:] > 0)
     paired = (counted[1:] & counted[:-1]).astype(float)
     centres = plain.site_centres(record, p)
-    plainly = plain.with_effects(now, centres, pt.constant(0.0))
+    plainly = plain.with_effects(record, p, now, centres, pt.constant(0.0))[0]
     excess = centre[1:] - step(pt, record.form, p, State(centre[:-1]), plainly, remove_guarded).mean
     variance = p["sigma_process"] ** 2
 
@@ -88,8 +88,8 @@ def _states(
     misfit = step(pt, record.form, p, State(centre[:-1]), now, remove_guarded).mean - centre[1:]
     basis = shared(vectors)
     moves, squares = shared(shocks), shared((shocks**2).sum(axis=0))
-    if "density_dependence" in p:
-        moves += p["density_dependence"] * shared(slope[..., None] * vectors[:-1])
+    if (damping := p.get("density_dependence", p.get("site_fading"))) is not None:
+        moves += damping * shared(slope[..., None] * vectors[:-1])
         squares = (moves**2).sum(axis=0)
     curvature = (
         weight * squares
@@ -103,7 +103,9 @@ def _states(
     log_n = centre + (basis * (pull / curvature + noise / pt.sqrt(curvature))).sum(axis=2)
     first = pm.Deterministic("initial_log_abundance", log_n[0], dims="site")
     pm.Deterministic("log_abundance", log_n[1:], dims=("later_year", "site"))
-    density = pt.sum(normal(pt, first, shared(record.first_sites), FIRST_SITE_SD))
+    density = pt.sum(
+        normal(pt, first - plain.shift(record, p), shared(record.first_sites), FIRST_SITE_SD)
+    )
     log_volume = shared(np.linalg.slogdet(vectors.swapaxes(0, 1))[1].sum())
     log_jacobian = log_volume - pt.log(curvature).sum() / 2
     pm.Potential(

@@ -35,6 +35,8 @@ class Options:
     releases: str | None = None
     site: Parts = None
     index: Parts = None
+    trend: bool | None = None
+    site_growth: str | None = None
 
     @property
     def known_error(self) -> str | None:
@@ -96,6 +98,8 @@ def check_options(options: Options) -> None:
     check_choice("threshold", options.threshold, (None, "year", "abundance"))
     check_choice("harvest_timing", options.harvest_timing, ("before", "after"))
     check_choice("demographic_noise", options.demographic_noise, (False, True))
+    check_choice("trend", options.trend, (None, False, True))
+    check_choice("site_growth", options.site_growth, (None, "fading", "lasting"))
     errors = [given for given in (options.se, options.cv, interval) if given is not None]
     by_size = growth in ("theta_logistic", "ricker", "flexible") or options.threshold == "abundance"
     conflicts = {
@@ -117,6 +121,10 @@ def check_options(options: Options) -> None:
         ): options.braking is not None and growth != "exponential",
         "threshold= goes with growth='threshold'.": options.threshold is not None
         and growth != "threshold",
+        "trend=True goes with growth='flexible'.": options.trend and growth != "flexible",
+        "site_growth='fading' goes with site=, and not with growth='gompertz'.": (
+            options.site_growth == "fading" and (options.site is None or growth == "gompertz")
+        ),
         "harvest_timing= needs a harvest= column.": options.harvest_timing != "before"
         and options.harvest is None
         and options.releases is None,
@@ -126,8 +134,9 @@ def check_options(options: Options) -> None:
             raise ModelError(message)
 
 
-def form_of(options: Options, observation: str) -> Form:
-    """Return the model's terms."""
+def form_of(options: Options, observation: str, middle: float) -> Form:
+    """Return the model's terms. `middle` is the mean year of the counts."""
+    may_fade = options.site is not None and options.growth != "gompertz"
     braking = (options.threshold or "year") if options.growth == "threshold" else None
     managed = options.harvest is not None or options.releases is not None
     return Form(
@@ -138,4 +147,6 @@ def form_of(options: Options, observation: str) -> Form:
         braking="years" if options.braking is not None else braking,
         demographic_noise=bool(options.demographic_noise),
         parts=options.parts,
+        fading=may_fade and options.site_growth != "lasting",
+        trend_year=middle if options.growth == "flexible" and options.trend is not False else None,
     )

@@ -12,6 +12,7 @@ import pandas as pd
 
 from popzoo.core.densities import Array
 from popzoo.data import DataError
+from popzoo.data.oddities import oddity
 from popzoo.inference.errors import ModelError, check_choice
 from popzoo.inference.priors import Prior
 from popzoo.models.viability.record.covariates import Covariates, read_covariates
@@ -19,7 +20,7 @@ from popzoo.models.viability.record.options import Options, check_factor, check_
 from popzoo.models.viability.record.reading import read_series
 from popzoo.models.viability.record.series import MIN_COUNTS, Series
 from popzoo.models.viability.record.smoothing import rough_path
-from popzoo.models.viability.terms import counts
+from popzoo.models.viability.terms import counts, sites
 from popzoo.models.viability.terms.dynamics import Conditions, Form
 
 # The standard deviation of the prior on a site's first log abundance, around its first count.
@@ -29,6 +30,9 @@ _NOT_INDIVIDUALS = re.compile(
     r"(?i)(?<![a-z])(index|indice|cpue|density|biomass|percent|pairs|couples|nests|redds"
     r"|territories|packs|groups|thousands)(?![a-z])"
 )
+_WEIGHT = re.compile(r"(?i)(?<![a-z])(t|mt|kg|lbs?|tons?|tonnes?|biomass|weight|landings)(?![a-z])")
+_FISHED = re.compile(r"(?i)catch|yield")
+_DWARFS = {"before": 4, "after": 20}
 
 
 @dataclass(frozen=True)
@@ -102,18 +106,37 @@ class Record:
         logs = pd.DataFrame(np.log(self.series.above_zero)).mean().to_numpy()
         return np.where(np.isnan(logs), self.first_sites, logs + np.log(self.typical_factor))
 
+    @cached_property
+    def anchors(self) -> sites.Anchors:
+        """What the fading of the sites' own growth is measured from."""
+        return sites.anchors(self.rough[0] + np.log(self.typical_factor), self.series.count)
+
+    def site_drifts(self, p: Mapping[str, np.ndarray]) -> np.ndarray:
+        """Return the drifts as years by sites by draws. Without fading they are the effects."""
+        years, own = self.series.year[:-1], p["site_effect"].T
+        if not self.form.fading:
+            return np.broadcast_to(own, (years.size + 1, *own.shape))
+        effect = self.covariates.design[:-1] @ p.get("growth_effect", np.zeros((1, 0))).T
+        year = years[:, None, None]
+        now = Conditions(
+            year, self.series.removed[:-1, :, None], self.braked(year), effect[:, None]
+        )
+        path, unseen, weights = (np.asarray(each)[..., None] for each in self.anchors)
+        at = sites.Anchors(path + self.shift(p), unseen, weights)
+        return np.asarray(sites.drifts(np, self.form, p, now, at, own, p["year_effect"].T[:, None]))
+
     @property
     def sizes(self) -> np.ndarray:
         """The counted years' rough population sizes, none of them zero."""
         return self.typical_factor * self.series.positive
 
-    def scaled_counts(self, site: object = None) -> pd.Series:
+    def scaled_counts(self, factor: float, site: object = None) -> pd.Series:
         """Return the counts by year in the unit of abundance: of one site, or complete totals."""
         series = self.series
         if self.form.parts != "site":
-            return series.observed * self.typical_factor
+            return series.observed * factor
         total = series.count[:, self.choose(site)].sum(axis=1)
-        return pd.Series(total * self.typical_factor, index=series.year).dropna()
+        return pd.Series(total * factor, index=series.year).dropna()
 
     def choose(self, site: object) -> slice:
         """Return the place of one site among the sites, or without `site` of all."""
@@ -126,8 +149,22 @@ class Record:
         return slice(position, position + 1)
 
     @property
+    def _weighed(self) -> bool:
+        """Whether the harvest, and so abundance, is in a unit such as tonnes."""
+        name, estimated = str(self.options.harvest), self.form.continuous
+        if self.options.harvest is None or not np.nansum(self.series.harvest):
+            return False
+        fractions = np.any(self.series.harvest % 1 > 0) and (estimated or self.typical_factor != 1)
+        named = _WEIGHT.search(f"{name} {self.options.count}") or (
+            estimated and _FISHED.search(name)
+        )
+        return bool(fractions or named)
+
+    @property
     def individuals(self) -> bool:
         """Whether abundance is known to be a number of individuals, and not an index."""
+        if self._weighed:
+            return False
         moved = np.nan_to_num([self.series.harvest, self.series.releases])
         if self.typical_factor != 1 or (moved.any() and not (moved % 1).any()):
             return True
@@ -138,6 +175,7 @@ class Record:
     def unit(self) -> str:
         """What abundance is measured in."""
         name = self.series.names[0] if self.form.parts == "index" else self.options.count
+        name = str(self.options.harvest) if self._weighed and self.index_factor != 1 else name
         return "individuals" if self.individuals else f"units of {name}"
 
     @property
@@ -152,6 +190,10 @@ class Record:
     def factor(self, p: Mapping[str, np.ndarray]) -> np.ndarray | float:
         """Return the index factor, whether it is known or estimated."""
         return p.get("index_factor", self.typical_factor)
+
+    def shift(self, p: Mapping[str, np.ndarray]) -> np.ndarray | float:
+        """Return the log of the index factor over the typical one."""
+        return np.log(self.factor(p) / self.typical_factor)
 
     def conditions(self, p: Mapping[str, np.ndarray], t: int) -> Conditions:
         """Return what acted on the step that starts at `t`."""
@@ -204,7 +246,10 @@ class Record:
         kept = np.setdiff1d(np.arange(table.shape[1]), later)
         series = replace(series, row=row, column=np.searchsorted(kept, series.column))
         covariates = replace(self.covariates, design=self.covariates.design[: series.year.size])
-        return replace(self, series=series, covariates=covariates), table.iloc[rows, kept]
+        form = form_of(self.options, self.form.observation, series.middle)
+        return replace(self, form=form, series=series, covariates=covariates), table.iloc[
+            rows, kept
+        ]
 
 
 def read_record(table: pd.DataFrame, options: Options) -> Record:
@@ -215,7 +260,12 @@ def read_record(table: pd.DataFrame, options: Options) -> Record:
     if options.braking is not None:
         _check_braking(options.braking, series.year[:-1])
     factor = check_factor(options.index_factor)  # last, since a prior imports PyMC
-    options, form = replace(options, observation=observation), form_of(options, observation)
+    options, form = (
+        replace(options, observation=observation),
+        form_of(options, observation, series.middle),
+    )
+    if not isinstance(factor, Prior):
+        _check_unit(options, series, factor)
     return Record(options, form, series, covariates, factor, _typical(factor))
 
 
@@ -231,6 +281,21 @@ def _check_braking(years: list[int], starts: np.ndarray) -> None:
         raise ModelError(
             f"braking= must hold some, but not all, of the years {starts[0]} to {starts[-1]}; "
             "otherwise its effect cannot be told from the growth rate."
+        )
+
+
+def _check_unit(options: Options, series: Series, factor: float) -> None:
+    """Refuse a harvest that no population of the counts' size could give."""
+    largest = np.nanmax(series.count) if options.site else series.observed.max()
+    # A late harvest is taken from the year's young too, and a run of salmon is mostly caught.
+    if (most := series.removed.max()) > factor * largest * _DWARFS[options.harvest_timing]:
+        year = series.year[np.nonzero(series.removed == most)[0][0]]
+        oddity(
+            "units",
+            f"{options.harvest} is {most:g} in {year}, {most / (factor * largest):.0f} times the "
+            "largest population that was counted, so the two cannot be in one unit. If the counts "
+            "are an index, give index_factor=, as a pz.Prior if it is unknown.",
+            "If they are",
         )
 
 

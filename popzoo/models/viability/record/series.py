@@ -60,6 +60,11 @@ class Series:
         """The positions of the years with a count."""
         return np.unique(self.at)
 
+    @property
+    def middle(self) -> float:
+        """The mean of the years with a count."""
+        return float(self.year[self.seen].mean())
+
     @cached_property
     def removed(self) -> np.ndarray:
         """The harvest less the releases."""

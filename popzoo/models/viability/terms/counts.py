@@ -15,6 +15,7 @@ from popzoo.core.densities import Array
 from popzoo.models.viability.terms.dynamics import CONTINUOUS, Form
 
 OBSERVATIONS = ("negbin", "poisson", "rounded", *CONTINUOUS)
+_WHOLE = ("negbin", "poisson")
 LEAST_SPREAD = 1e-8  # a smaller one does not show in a count
 NO_LONGER_ROUNDED = 1e5  # a count this large is as good as continuous
 
@@ -39,10 +40,8 @@ def log_density(
     limit: Array = 1.0,
 ) -> Array:
     """Return the log-density of counts, with every constant."""
-    if observation == "poisson":
-        return densities.poisson(xp, count, log_mean)
-    if observation == "negbin":
-        return densities.negative_binomial(xp, count, log_mean, spread**-2.0)
+    if observation in _WHOLE:
+        return _negative_binomial(xp, count * 1.0, spread)(log_mean)
     log_count = xp.log(xp.where(count > 0, count, limit))
     density = densities.normal(xp, log_count, log_mean, spread) - log_count
     if observation == "lognormal":
@@ -57,11 +56,10 @@ def density_of(
     observation: str, count: Array, spread: Array, limit: Array
 ) -> Callable[[np.ndarray], np.ndarray]:
     """Return `log_density` as a function of the log mean, for many calls."""
-    if observation != "negbin":
-        return lambda x: np.asarray(log_density(np, observation, count, x, spread, limit))
-    size = spread**-2.0
-    rest = log_density(np, observation, count, 0.0, spread) + (count + size) * np.log1p(1 / size)
-    return lambda x: rest + count * x - (count + size) * np.log1p(np.exp(x) / size)
+    if observation in _WHOLE:
+        density = _negative_binomial(np, count, spread)
+        return lambda x: np.asarray(density(x))
+    return lambda x: np.asarray(log_density(np, observation, count, x, spread, limit))
 
 
 def slopes(
@@ -96,6 +94,28 @@ def simulate(
         mean = np.exp(log_mean)
     size = np.maximum(spread, LEAST_SPREAD) ** -2.0 if observation == "negbin" else None
     return densities.draw_counts(rng, mean, size)
+
+
+def _negative_binomial(xp: ModuleType, count: Array, spread: Array) -> Callable[[Array], Array]:
+    """Return the log-density in its saddle-point form. The usual one loses a count of millions."""
+    size, seen = xp.maximum(spread, LEAST_SPREAD) ** -2.0, xp.minimum(count, 1)
+    some, total = xp.maximum(count, 1), count + size
+    rest = _stirling_error(xp, some + size) - _stirling_error(xp, some) - _stirling_error(xp, size)
+    rest = seen * (rest - xp.log(2 * np.pi * some * total / size) / 2)
+
+    def density(log_mean: Array) -> Array:
+        mean = xp.exp(log_mean)
+        excess = (mean - count) / total
+        short = -seen * excess * size / (mean + (1 - seen))
+        return rest - count * xp.log1p(short) - size * xp.log1p(excess)
+
+    return density
+
+
+def _stirling_error(xp: ModuleType, z: Array) -> Array:
+    """Return what Stirling's formula lacks of log Gamma(z)."""
+    exact = densities.log_gamma(xp, z) - (z - 0.5) * xp.log(z) + z - np.log(2 * np.pi) / 2
+    return xp.where(z < 100, exact, (1 / 12 - z**-2.0 / 360) / z)
 
 
 def _edges(xp: ModuleType, count: Array, log_mean: Array, spread: Array) -> tuple[Array, Array]:

@@ -38,7 +38,8 @@ class Form:
     """Which terms a model has.
 
     `braking` is None, "years", "year" or "abundance", and `parts` None, "site" or "index".
-    `harvest` is the timing of removals and releases, if there are any.
+    `harvest` is the timing of removals and releases, if there are any. `fading` tells whether
+    the sites' own growth fades. Under a lasting trend, the typical level is that of `trend_year`.
     """
 
     growth: str
@@ -48,6 +49,8 @@ class Form:
     braking: str | None
     demographic_noise: bool
     parts: str | None = None
+    fading: bool = False
+    trend_year: float | None = None
 
     @property
     def continuous(self) -> bool:
@@ -70,7 +73,8 @@ class Conditions(NamedTuple):
 class State(NamedTuple):
     """A year's log abundance, and what its `drift` adds to log growth.
 
-    A site's drift is its own effect, which stays. Only that of flexible growth moves.
+    A site's drift is its own effect. Where that fades, it is the drift less `site_fading` times
+    the log abundance.
     """
 
     log_n: Array
@@ -95,10 +99,15 @@ def step(
 ) -> Step:
     """Take the yearly step: log N' = log(N - H) + log g + drift, give or take `sd`."""
     breeding = remove(xp, state.log_n, now.harvest) if form.harvest == "before" else state.log_n
-    mean = breeding + log_growth(xp, form, p, breeding, now) + state.drift
+    drift = own_growth(xp, p, state) if form.fading else state.drift
+    mean = breeding + log_growth(xp, form, p, breeding, now) + drift
     if form.harvest == "after":
         mean = remove(xp, mean, now.harvest)
-    drift = _next_drift(xp, p, state) if form.growth == "flexible" else state.drift
+    if form.growth == "flexible":  # the drift fades, and crowding lowers it
+        crowded = xp.maximum(_crowding(xp, form, p, state.log_n, now), -50.0)
+        drift = p["drift_persistence"] * drift - delayed_slope(p) * crowded
+    elif form.fading:
+        drift = drift + p["site_fading"] * (mean - drift)
     if not form.demographic_noise:
         return Step(mean, p["sigma_process"], drift)
     variance = p["sigma_demographic"] ** 2 * xp.exp(-xp.maximum(breeding, 0.0))
@@ -158,10 +167,17 @@ def shock_density(xp: ModuleType, form: Form, log_n: Array, mean: Array, sd: Arr
     return (shocks.log_density if form.growth == "flexible" else normal)(xp, log_n, mean, sd)
 
 
-def _next_drift(xp: ModuleType, p: Mapping[str, Array], state: State) -> Array:
-    """Return the mean of next year's drift in log growth: it fades, and crowding lowers it."""
-    crowding = xp.maximum(state.log_n - xp.log(p["typical_abundance"]), -50.0)
-    return p["drift_persistence"] * state.drift - delayed_slope(p) * crowding
+def own_growth(xp: ModuleType, p: Mapping[str, Array], state: State) -> Array:
+    """Return what a site adds to the shared log growth, where that fades. An empty one adds 0."""
+    return xp.where(state.log_n > -np.inf, state.drift - p["site_fading"] * state.log_n, 0.0)
+
+
+def _crowding(
+    xp: ModuleType, form: Form, p: Mapping[str, Array], log_n: Array, now: Conditions
+) -> Array:
+    """Return how far log abundance lies above the typical level, which moves with the trend."""
+    moved = 0.0 if form.trend_year is None else p["trend"] * (now.year - form.trend_year)
+    return log_n - xp.log(p["typical_abundance"]) - moved
 
 
 def delayed_slope(p: Mapping[str, Array]) -> Array:
@@ -179,9 +195,8 @@ def log_growth(
 ) -> Array:
     """Return the log of the yearly multiplication rate."""
     if form.growth == "flexible":
-        rate = xp.log(p["growth_rate"]) if "growth_rate" in p else 0.0
-        crowding = log_n - xp.log(p["typical_abundance"])
-        return now.effect + rate - p["density_dependence"] * crowding
+        rate = p.get("trend", 0.0) + (xp.log(p["growth_rate"]) if "growth_rate" in p else 0.0)
+        return now.effect + rate - p["density_dependence"] * _crowding(xp, form, p, log_n, now)
     if form.growth == "gompertz" and form.parts == "site":  # the site's effect sets its capacity
         return now.effect + xp.log(p["growth_rate"]) - p["density_dependence"] * log_n
     if form.growth in ("theta_logistic", "ricker", "gompertz"):

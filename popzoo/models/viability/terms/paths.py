@@ -25,10 +25,13 @@ type Schedule = Callable[[int, np.ndarray], Conditions]
 _CEILING = 600.0
 
 
-def first_state(form: Form, p: Parameters, log_n: np.ndarray, rng: np.random.Generator) -> State:
-    """Give the first year's log abundance new site effects, or a drift."""
+def first_state(
+    form: Form, p: Parameters, log_n: np.ndarray, weights: np.ndarray, rng: np.random.Generator
+) -> State:
+    """Give the first year's log abundance a drift, or new effects to sites with these `weights`."""
     if form.parts == "site":
-        return State(log_n, p["sigma_sites"] * rng.standard_normal(log_n.shape))
+        own = p["sigma_sites"] * rng.standard_normal(log_n.shape)
+        return State(log_n, own - weights @ own + p["site_fading"] * log_n if form.fading else own)
     if form.growth == "flexible":
         return State(log_n, drift_spread(np, p) * rng.standard_normal(log_n.shape))
     return State(log_n)

@@ -7,10 +7,12 @@ import numpy as np
 import pandas as pd
 import pytest
 import xarray as xr
+from scipy import stats
 
 import popzoo as pz
 from popzoo.models.viability.answers import iucn, misfit
 from tests.models.viability.answers.test_decisions import known, path
+from tests.models.viability.test_several import long
 
 
 def series(counts, first=2000, **columns):
@@ -35,12 +37,11 @@ def few_paths(monkeypatch):
     monkeypatch.setattr(iucn, "_PATHS", 2)
 
 
-def test_a_hunt_is_not_stopped_in_silence():
-    with pytest.warns(pz.FitWarning, match="hunt stops.*harvest='recent'"):
-        stopped = path(wolves(), 3)
+def test_a_hunt_goes_on_unless_it_is_stopped():
     with warnings.catch_warnings(action="error"):
-        xr.testing.assert_equal(stopped.draws, path(wolves(), 3, harvest=0).draws)
-        recent = path(wolves(), 3, harvest="recent")
+        recent, stopped = path(wolves(), 3), path(wolves(), 3, harvest=0)
+    xr.testing.assert_equal(recent.draws, path(wolves(), 3, harvest="recent").draws)
+    np.testing.assert_allclose(stopped.draws[0], 831 * 1.2 ** np.arange(1, 4))
     share = pz.data.load("wolves")["harvest"][-5:].mean() / 1000
     np.testing.assert_allclose(recent.draws[0], 1.2 * 831 * (1.2 * (1 - share)) ** np.arange(3))
     shown = [recent, recent.summary(), recent.extinction_curve(5)._repr_html_()]
@@ -48,6 +49,30 @@ def test_a_hunt_is_not_stopped_in_silence():
     for text in map(str, shown):
         for assumption in (f"{share:.1%} a year", "in individuals", "Less than one individual"):
             assert assumption in text
+
+
+@pytest.mark.parametrize(
+    ("taken", "share"),
+    [
+        ([90, 90, 90, 90, 90, 90, 0, 0], 0),  # a ban
+        ([0, 0, 0, 0, 0, 90, 90, 90], 0.09),  # a new hunt
+        ([0, 0, 90, 0, 0, 90, 0, 0], 0.018),  # every third year
+        ([0, 0, 0, 0, 0, 0, 0, 90], 0.018),  # once
+        ([90, 90, 90, 90, 90, 90, 90, 0], 0.072),  # one closed season
+    ],
+)
+def test_recent_management_is_that_since_it_began_or_ended(taken, share):
+    spec = pz.PVA(series(1000 + np.arange(8), taken=taken), harvest="taken")
+    first, second = path(spec, 2).draws.values[0]
+    assert second / first == pytest.approx(1.2 * (1 - share))
+
+
+def test_a_harvest_and_releases_stop_separately():
+    table = series(1000 + np.arange(6), taken=100, freed=30)
+    spec, first = pz.PVA(table, harvest="taken", releases="freed"), 1.2 * 930
+    for scenario, left in [({}, 0.9 * first + 30), ({"harvest": 0}, first + 30)]:
+        assert path(spec, 2, **scenario).draws[0, 1] == pytest.approx(1.2 * left)
+    assert path(spec, 2, releases=0).draws[0, 1] == pytest.approx(1.2 * 0.9 * first)
 
 
 def test_an_empty_last_harvest_is_the_decision():
@@ -86,10 +111,8 @@ def test_releases_are_added():
     params = {"growth_rate": 1.1, "sigma_process": 0, "cv_observation": 0}
     truth = spec.simulate(params, seed=1, truth=True)[1]["abundance"]
     np.testing.assert_allclose(truth[1:], 1.1 * (truth[:-1].values + 8))
-    ahead = path(spec, 2, releases="recent").draws[0]
+    ahead = path(spec, 2).draws[0]
     np.testing.assert_allclose(ahead, [1.2 * 1004, 1.2 * (1.2 * 1004 + 7.2)])
-    with pytest.warns(pz.FitWarning, match="releases stop"):
-        path(spec, 2)
     with pytest.raises(pz.ModelError, match="subtracted twice"):
         path(spec, 2, harvest=5, releases=0)
 
@@ -106,28 +129,103 @@ def test_future_counts_have_the_observation_error():
 def test_declines_of_an_index_have_no_unit():
     index, tables = 6.1 * 0.95 ** np.arange(15), []
     for unit in (1, 137.3, 0.01):
-        with pytest.warns(pz.FitWarning, match="Criterion E.*individuals"):
-            tables.append(red_list(pz.PVA(series(index * unit)), index * unit, 4, 0.95))
+        tables.append(red_list(pz.PVA(series(index * unit)), index * unit, 4, 0.95))
     for table in tables:
         np.testing.assert_allclose(table.loc[["A2", "A3", "A4"], "estimate"].dropna(), 1 - 0.95**12)
-    assert tables[2].loc["E", "probability"].isna().all()
+        assert "E" not in table.index and "extinct_below=" in repr(table)
 
 
 @pytest.mark.parametrize("name", ["index", "Breeding pairs", "nests_counted"])
 def test_whole_numbers_named_as_an_index_are_not_individuals(name):
     counts = np.round(100 * 0.95 ** np.arange(15))
     spec = pz.PVA(series(counts).rename(columns={"count": name}), count=name)
-    with pytest.warns(pz.FitWarning, match="Criterion E.*individuals"):
-        red_list(spec, counts, 4, 0.95)
+    assert "E" not in red_list(spec, counts, 4, 0.95).index
+
+
+@pytest.mark.parametrize(
+    ("name", "taken", "unit"),
+    [
+        ("shot", 40, "individuals"),
+        ("shot", 40.5, "units of shot"),
+        ("catch", 40, "units of catch"),
+        ("removed (kg)", 40, "units of removed (kg)"),
+    ],
+)
+def test_abundance_is_in_the_unit_of_the_harvest(name, taken, unit):
+    spec = pz.PVA(series([2.5, 3.1, 2.8, 3.3], **{name: taken}), harvest=name, index_factor=100)
+    assert path(spec, 2).label == f"Abundance ({unit})"
+
+
+def test_a_harvest_that_dwarfs_the_counts_is_refused():
+    table = series([2.5, 3.1, 2.8, 3.3], catch=[20, 45, 30, 20])
+    with pytest.raises(pz.DataError, match="catch is 45 in 2001, 14 times.*index_factor"):
+        pz.PVA(table, harvest="catch")
+    for right in ({"index_factor": 50}, {"harvest_timing": "after"}, {"accept": "units"}):
+        assert pz.PVA(table, harvest="catch", **right).observed_years()
+
+
+@pytest.mark.parametrize("options", [{"growth": "ricker"}, {"site": "name"}], ids=str)
+def test_only_its_own_prior_informs_a_factor_without_a_harvest(options):
+    table = long() if "site" in options else long().query("name == 'cape'")
+    prior = pz.Prior("LogNormal", mu=3, sigma=2.5)
+    row = pz.fit(pz.PVA(table, index_factor=prior, **options), "map").summary().loc["index_factor"]
+    ends = np.log(row[["lower", "upper"]].astype(float))
+    np.testing.assert_allclose(ends, stats.norm(3, 2.5).interval(0.95), atol=0.02)
+
+
+def test_the_counts_are_drawn_at_the_fitted_factor():
+    spec = pz.PVA(series([2.5, 3.1, 2.8, 3.3]), index_factor=pz.Prior("LogNormal", mu=0, sigma=3))
+    shown = path(spec, 1, known(spec, index_factor=300)).observed
+    np.testing.assert_allclose(shown, 300 * spec.data["count"])
+
+
+def test_a_mean_above_its_interval_is_not_shown():
+    spec = pz.PVA(series([2.5, 3.1, 2.8, 3.3]))
+    table = path(spec, 100, known(spec, 4000, sigma_process=0.7)).summary()
+    assert table["mean"][:5].notna().all() and np.isnan(table["mean"].iloc[-1])
+
+
+@pytest.mark.parametrize("growth", ["ricker", "gompertz", "theta_logistic"])
+def test_a_capacity_does_not_clear_a_steady_fall(growth):
+    falling = 2000 * 0.93 ** np.arange(20)
+    with pytest.raises(pz.ModelError, match="fallen steadily"):
+        red_list(pz.PVA(series(falling), growth=growth), falling, 4)
+    level = 900 * np.exp(0.3 * np.sin(np.arange(20)))
+    assert "A3" in red_list(pz.PVA(series(level), growth=growth), level, 4).index
+    fished = pz.PVA(series(falling, taken=0.2 * falling), growth=growth, harvest="taken")
+    with warnings.catch_warnings(action="ignore"):  # these made-up rates overcompensate
+        assert "A3" in red_list(fished, falling, 4, harvest=0).index
+
+
+def test_a_variance_fitted_as_zero_is_not_forecast_as_certain():
+    counts = np.round(300 * np.exp(0.2 * np.resize([1, -1, 0.5, -0.5, 0], 15)))
+    with pytest.warns(pz.FitWarning, match="sigma_process.*boundary"):
+        fit = pz.fit(pz.PVA(series(counts)), "mle", seed=1)
+    with warnings.catch_warnings(action="error"):
+        forecast = fit.forecast(10)
+    assert "boundary" in repr(forecast)
+    assert np.diff(np.log(forecast.draws), 2).std() > 0.03  # on straight lines it is 0
+
+
+def test_the_report_has_a_section_for_an_assessor(tmp_path):
+    counts = np.random.default_rng(1).poisson(4000 * 0.93 ** np.arange(20))
+    fit = pz.fit(pz.PVA(series(counts)), "laplace", seed=1, draws=500)
+    fit.report(tmp_path / "fit.html", generation_time=5)
+    page = (tmp_path / "fit.html").read_text(encoding="utf-8")
+    section = page.split("<h2>Red List</h2>")[1].split("</section>")[0]
+    past = fit.iucn(5).loc[("A2", "EN")]
+    assert past["lower"] < 1 - 0.93**15 < past["upper"] < 0.8
+    for said in ("A2, EN (over 99%)", "A3 2019 to 2034", f"{100 * past['lower']:.1f}"):
+        assert said in section
+    assert section.count("<img") == 3 and "Left out" not in section
 
 
 def test_a_past_decline_ends_at_the_last_count_and_reaches_back():
     truth = 900 * 0.9 ** np.minimum(np.arange(20), 7)
     spec = pz.PVA(series(np.where(np.arange(20) < 8, truth.round(), np.nan)))
-    with pytest.warns(pz.FitWarning) as caught:
+    with pytest.warns(pz.FitWarning, match="extrapolated back from 2000 to 1992"):
         table = red_list(spec, truth, 5)
-    assert "last count is of 2007" in str(caught[0].message)
-    assert "extrapolated back from 2000 to 1992" in str(caught[1].message)
+    assert "last count is of 2007" in repr(table)
     assert table.loc[("A2", "EN"), "estimate"] == pytest.approx(1 - 0.9**15)
     assert table.loc[("A4", "EN"), "estimate"] == pytest.approx(1 - 0.9**14)
 
@@ -186,7 +284,7 @@ def test_no_draw_is_left_without_its_states():
         counts.append(rng.poisson(n))
         taken.append(round(0.18 * n))
         n = (n - taken[-1]) * 1.13 * np.exp(rng.normal(0, 0.04))
-    spec = pz.PVA(series(counts).assign(harvest=np.cumsum(taken)), harvest="harvest")
+    spec = pz.PVA(series(counts, harvest=np.cumsum(taken)), harvest="harvest", accept="units")
     with pytest.warns(pz.FitWarning) as caught:
         fit = pz.fit(spec, "laplace", seed=1, progress=False)
     assert np.isfinite(fit.draws["abundance"]).all()

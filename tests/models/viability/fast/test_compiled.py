@@ -45,6 +45,7 @@ def scaled(by, **options):
 FORMS = {name: lambda name=name: wolves(name) for name in OPTIONS} | {
     "flexible": lambda: wolves("everything").replace(growth="flexible", covariates="~ winter"),
     "flexible, hunted after": lambda: wolves("ricker").replace(growth="flexible"),
+    "flexible, no trend": lambda: wolves().replace(growth="flexible", trend=False),
     "indices": lambda: pz.PVA(long(), index="name"),
     "censored": lambda: scaled(0.01, observation="censored"),
     "rounded": lambda: scaled(0.02, observation="rounded"),

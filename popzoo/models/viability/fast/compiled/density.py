@@ -110,7 +110,7 @@ def _joint(
         if drifts:
             by_x[i + 1] += by_lift
     if drifts:
-        total += _drift(p, x, by_p, by_x)
+        total += _drift(years, p, x, by_p, by_x)
     for j in range(counts.size):
         seen = counts[j]
         i, error = each * seen["at"], at.CV + seen["part"]
@@ -124,21 +124,23 @@ def _joint(
 
 
 @inner
-def _drift(p: np.ndarray, x: np.ndarray, by_p: np.ndarray, by_x: np.ndarray) -> float:
+def _drift(
+    years: np.ndarray, p: np.ndarray, x: np.ndarray, by_p: np.ndarray, by_x: np.ndarray
+) -> float:
     """Do the same for the drift, which is every other state."""
     phi, sd, slope = p[at.PERSISTENCE], p[at.DRIFT], delayed_slope(p)
     fading, squares = 1 - phi**2, (1 - phi**2) * (x[1] / sd) ** 2
     by_x[1] -= fading * x[1] / sd**2
     by_p[at.PERSISTENCE] += phi * ((x[1] / sd) ** 2 - 1 / fading)
     for i in range(0, x.size - 2, 2):
-        crowding = max(x[i] - math.log(p[at.LEVEL]), -50.0)
+        crowding = max(x[i] - terms.level(years[i // 2], p), -50.0)
         change = x[i + 3] - phi * x[i + 1] + slope * crowding
         by_change, squares = -change / sd**2, squares + (change / sd) ** 2
         by_crowding = by_change * slope * (crowding > -50)
         by_x[i], by_x[i + 1] = by_x[i] + by_crowding, by_x[i + 1] - by_change * phi
         by_x[i + 3] += by_change
         by_p[at.PERSISTENCE] -= by_change * x[i + 1]
-        by_p[at.LEVEL] -= by_crowding / p[at.LEVEL]
+        terms.level_back(years[i // 2], p, -by_crowding, by_p)
         delayed_slope_back(p, by_change * crowding, by_p)
     by_p[at.DRIFT] += (squares - x.size / 2) / sd
     return (math.log(fading) - squares - x.size * math.log(sd)) / 2

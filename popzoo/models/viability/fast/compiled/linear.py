@@ -13,7 +13,7 @@ import numpy as np
 
 from popzoo.models.compiling import inner
 from popzoo.models.viability.fast.compiled import layout as at
-from popzoo.models.viability.fast.compiled.terms import step
+from popzoo.models.viability.fast.compiled.terms import level, level_back, step
 from popzoo.models.viability.fast.compiled.whitening import TARGET, WEIGHT, C
 
 _SECANT = 0.05
@@ -60,7 +60,7 @@ def linearise(
         if form["drifts"]:
             rows[r, C + 1], rows[r + 1, WEIGHT] = -1.0, 1 / (p[at.DRIFT] ** 2 + _LEAST_VARIANCE)
             rows[r + 1, C + 2], rows[r + 1, C + 3] = -p[at.PERSISTENCE], delayed_slope(p)
-            rows[r + 1, TARGET] = delayed_slope(p) * (math.log(p[at.LEVEL]) - centre)
+            rows[r + 1, TARGET] = delayed_slope(p) * (level(now, p) - centre)
     if form["drifts"]:
         rows[1, WEIGHT] = (1 - p[at.PERSISTENCE] ** 2) * rows[3, WEIGHT]
     for i in range(counts.size):
@@ -98,10 +98,10 @@ def linearise_back(
             _, _, by_x, by_growth = step(form, now, p, x, effect[t], by_mean, by_variance, by_p)
             by_log_factor, by_effect[t] = by_log_factor + by_x, by_effect[t] + by_growth
         if form["drifts"]:
-            by_target, room = by_rows[r + 1, TARGET], math.log(p[at.LEVEL]) - centre
+            by_target, room = by_rows[r + 1, TARGET], level(now, p) - centre
             by_p[at.DRIFT] -= 2 * by_rows[r + 1, WEIGHT] * rows[r + 1, WEIGHT] ** 2 * p[at.DRIFT]
             by_p[at.PERSISTENCE] -= by_rows[r + 1, C + 2]
-            by_p[at.LEVEL] += by_target * delayed_slope(p) / p[at.LEVEL]
+            level_back(now, p, by_target * delayed_slope(p), by_p)
             by_log_factor -= by_target * delayed_slope(p)
             delayed_slope_back(p, by_rows[r + 1, C + 3] + by_target * room, by_p)
     by_p[at.FACTOR] += by_log_factor / p[at.FACTOR]

@@ -34,6 +34,10 @@ def constrain(form: np.void, parameters: np.ndarray, z: np.ndarray, p: np.ndarra
             # a wall. Stretch the scale from that size downward.
             v = own["centre"] + 0.06 * z[i] + 0.6 * softplus(z[i] - 2)
             log_jacobian += math.log(0.06 + 0.6 * sigmoid(z[i] - 2))
+        elif own["change"] == at.SINH:
+            # A trend's prior is a spike at zero with very long tails.
+            v = own["unit"] * math.sinh(own["centre"] + z[i])
+            log_jacobian += math.log(math.cosh(own["centre"] + z[i]))
         if own["side"]:
             squeeze = softplus(v - math.log(own["width"]))
             log_jacobian += v - 2 * squeeze
@@ -71,6 +75,9 @@ def constrain_back(
         elif own["change"] == at.STRETCHED:
             rise = sigmoid(z[i] - 2)
             by_z[i] += by_v * (0.06 + 0.6 * rise) + 0.6 * rise * (1 - rise) / (0.06 + 0.6 * rise)
+        elif own["change"] == at.SINH:
+            angle = own["centre"] + z[i]
+            by_z[i] += by_v * own["unit"] * math.cosh(angle) + math.tanh(angle)
         else:
             by_z[i] += by_v * own["unit"]
 
@@ -91,8 +98,14 @@ def log_prior(parameters: np.ndarray, p: np.ndarray, by_p: np.ndarray) -> float:
             left = math.log1p(-x)
             linked, by_link = linked - left, by_link / (1 - x)
             total, slope = total + own["power_left"] * left, slope - own["power_left"] / (1 - x)
-        total -= own["precision"] * (linked - own["mu"]) ** 2 / 2
-        by_p[own["slot"]] += slope - own["precision"] * (linked - own["mu"]) * by_link
+        gap = linked - own["mu"] - (math.log(p[at.FACTOR]) if own["follows"] else 0.0)
+        square, by_gap, degrees = own["precision"] * gap**2, -own["precision"] * gap, own["degrees"]
+        if degrees:
+            by_gap *= (degrees + 1) / (degrees + square)
+            square = (degrees + 1) * math.log1p(square / degrees)
+        total -= square / 2
+        by_p[own["slot"]] += slope + by_gap * by_link
+        by_p[at.FACTOR] -= own["follows"] * by_gap / p[at.FACTOR]
     return total
 
 

@@ -7,7 +7,7 @@ import numpy as np
 from popzoo.inference.errors import ModelError
 from popzoo.inference.priors import POSITIVE, Prior
 from popzoo.models.viability.fast.compiled import layout as at
-from popzoo.models.viability.priors import starting_values, support
+from popzoo.models.viability.priors import TREND_UNIT, following_factor, starting_values, support
 from popzoo.models.viability.record.record import Record
 from popzoo.models.viability.terms.counts import OBSERVATIONS
 
@@ -28,6 +28,7 @@ _SLOTS = {
     "drift_persistence": at.PERSISTENCE,
     "delayed_dependence": at.DELAYED,
     "sigma_drift": at.DRIFT,
+    "trend": at.TREND,
     "cv_observation": at.CV,
 }
 # A parameter comes after those that its change of variables reads.
@@ -69,10 +70,9 @@ def form(record: Record, priors: Mapping[str, Prior]) -> np.ndarray:
 
 def years(record: Record) -> np.ndarray:
     """Return the rows of `layout.YEAR`."""
-    year, removed = record.series.year, record.series.removed
-    return _table(
-        at.YEAR, year=year, removed=removed, braked=record.braked(year), path=record.rough[0]
-    )
+    year, removed, path = record.series.year, record.series.removed, record.rough[0]
+    braked, elapsed = record.braked(year), year - record.series.middle
+    return _table(at.YEAR, year=year, removed=removed, braked=braked, path=path, elapsed=elapsed)
 
 
 def counts(record: Record) -> np.ndarray:
@@ -122,6 +122,9 @@ def parameters(record: Record, priors: Mapping[str, Prior]) -> tuple[np.ndarray,
             unit=np.where(side, 1, unit),
             **(coefficients(priors[name]) or {}),
         )
+    for name in following_factor(record, priors):
+        tables[name]["follows"] = 1
+        tables[name]["mu"] -= np.log(record.typical_factor)
     rows = np.concatenate(list(_straightened(record, priors, tables).values()))
     return rows, np.where(rows["change"] == at.TOTAL, rows["centre"], 0.0)
 
@@ -136,6 +139,8 @@ def coefficients(prior: Prior) -> dict[str, np.ndarray | float] | None:
         link = {"LogNormal": at.LOG, "LogitNormal": at.LOGIT}.get(kind, 0)
         normal = {"mu": given.get("mu", 0.0), "precision": given.get("sigma", 1.0) ** -2.0}
         return normal | {"link": link, "power": -1.0, "power_left": -1.0}
+    if kind == "StudentT" and set(given) == {"nu", "mu", "sigma"}:
+        return {"mu": given["mu"], "precision": given["sigma"] ** -2.0, "degrees": given["nu"]}
     if kind == "Exponential" and set(given) == {"lam"}:
         return {"rate": given["lam"]}
     if kind == "Gamma" and set(given) == {"alpha", "beta"}:
@@ -155,6 +160,10 @@ def _straightened(
 ) -> dict[str, np.ndarray]:
     """Choose the changes of variables that `parameters.constrain` describes."""
     own = record.form
+    if "trend" in tables and not tables["trend"]["side"]:
+        trend = tables["trend"]
+        trend["change"], trend["unit"] = at.SINH, TREND_UNIT
+        trend["centre"] = np.arcsinh(trend["centre"] / TREND_UNIT)
     if own.parts:
         return tables
     if "cv_observation" in tables and own.growth != "flexible" and not is_capped(priors):

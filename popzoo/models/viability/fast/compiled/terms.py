@@ -26,6 +26,19 @@ def sigmoid(x: float) -> float:
 
 
 @inner
+def level(now: np.void, p: np.ndarray) -> float:
+    """Return the log of the capacity, or of the year's typical level."""
+    return math.log(p[at.LEVEL]) + p[at.TREND] * now["elapsed"]
+
+
+@inner
+def level_back(now: np.void, p: np.ndarray, by_level: float, by_p: np.ndarray) -> None:
+    """Run `level` backward."""
+    by_p[at.LEVEL] += by_level / p[at.LEVEL]
+    by_p[at.TREND] += by_level * now["elapsed"]
+
+
+@inner
 def step(
     form: np.void,
     now: np.void,
@@ -47,9 +60,10 @@ def step(
     elif form["braking"] == at.BY_ABUNDANCE:
         braked = sigmoid((breeding - math.log(threshold)) / LOG_ABUNDANCE_WIDTH)
     rate, intrinsic = max(p[at.RATE] + p[at.BRAKING] * braked, 1e-12), p[at.INTRINSIC]
-    crowding = breeding - math.log(p[at.LEVEL])
+    crowding = breeding - level(now, p)
     crowded = math.exp(p[at.THETA] * crowding) if intrinsic else 0.0
-    growth = effect + math.log(rate) - p[at.DEPENDENCE] * crowding + intrinsic * (1 - crowded)
+    growth = effect + math.log(rate) + p[at.TREND]
+    growth += intrinsic * (1 - crowded) - p[at.DEPENDENCE] * crowding
     mean, by_after = _remove(breeding + growth, now["removed"] * (form["harvest"] == at.AFTER))
     demographic = p[at.DEMOGRAPHIC]
     chance = demographic**2 * math.exp(-max(breeding, 0.0)) if demographic else 0.0
@@ -69,7 +83,8 @@ def step(
         by_breeding += by_switch / LOG_ABUNDANCE_WIDTH
     by_p[at.RATE] += by_rate
     by_p[at.BRAKING] += by_rate * braked
-    by_p[at.LEVEL] -= by_crowding / p[at.LEVEL]
+    by_p[at.TREND] += by_growth
+    level_back(now, p, -by_crowding, by_p)
     by_p[at.DEPENDENCE] -= by_growth * crowding
     by_p[at.INTRINSIC] += by_growth * (1 - crowded)
     by_p[at.THETA] -= by_growth * intrinsic * crowded * crowding
