@@ -146,6 +146,16 @@ def test_a_forecast_keeps_each_plots_rates_and_draws_intervals(varied, tmp_path)
     pd.testing.assert_frame_equal(pz.load(tmp_path / "fit.nc").summary(), fit.summary())
 
 
+def test_a_spread_estimated_at_zero_keeps_its_doubt():
+    table = pd.concat([small_table(year=year) for year in range(2000, 2025, 5)])
+    fit = pz.fit(pz.Usher(table, variation="interval", step=5), "mle", seed=1)
+    row = fit.summary().loc["interval_sd[recruitment]"]
+    assert row.estimate < 1e-3
+    beyond = (fit._sample().effects.sd["interval"][:, 2] > row.upper).mean()
+    assert beyond == pytest.approx(0.05, abs=4 * np.sqrt(0.0475 / 4000))
+    assert fit.forecast(5).variance().intervals.iloc[-1] > 1
+
+
 def test_a_hindcast_allows_for_a_new_interval(varied):
     fit, rng = varied[0], np.random.default_rng(1)
     plain = pz.fit(fit.spec.replace(variation=None), "mle", seed=1)

@@ -15,6 +15,7 @@ from scipy.special import ndtri
 from popzoo.inference import running
 from popzoo.inference.errors import ModelError, check_choice, check_probability, warn
 from popzoo.inference.results.fit import Fit
+from popzoo.inference.seeds import generator
 from popzoo.models.usher.answers import figures
 from popzoo.models.usher.answers.forecast import Scenario, StandForecast, starting_stand
 from popzoo.models.usher.answers.linear import Quantity
@@ -31,6 +32,8 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
     from popzoo.models.usher.spec import Usher
+
+_ZERO = 1e-4
 
 
 class UsherFit(Answers, Fit):  # type: ignore[misc]  # its forecast names the scenario's keywords
@@ -175,6 +178,17 @@ class UsherFit(Answers, Fit):  # type: ignore[misc]  # its forecast names the sc
         # A spread near 0 has a huge error on the log scale, whose normal draws would be absurd.
         best = {kind: self.point[f"{kind}_sd"].values for kind in rates.effects.sd}
         sd = {k: best[k] * np.abs(1 + np.log(v / best[k])) for k, v in rates.effects.sd.items()}
+        for kind, values in sd.items():
+            # A spread on its boundary has no normal error, and its profile gives the doubt.
+            if (stuck := values.std(axis=0) < _ZERO).any():
+                upper = self.summary().filter(like=f"{kind}_sd", axis=0)["upper"].to_numpy()[stuck]
+                if not np.isfinite(upper).all():
+                    raise ModelError(
+                        f"{kind}_sd is estimated at 0, with no upper limit to carry its doubt. "
+                        "Fit by the default method."
+                    )
+                normal = generator(self.seed, kind).standard_normal((len(values), len(upper)))
+                values[:, stuck] = np.abs(normal) * upper / ndtri(0.975)
         return replace(rates, effects=replace(rates.effects, sd=sd))
 
     def _published(self) -> dict[str, np.ndarray]:

@@ -221,7 +221,8 @@ def _lowered_threshold(census: Tabulation) -> None:
         sizes = np.sort(trees.before[start[trees.period] == k])
         gap = smallest[k] - bound
         # A threshold cuts the sizes off where they are commonest, and is far from the bound.
-        near, next_up = np.diff(np.searchsorted(sizes, smallest[k] + gap * np.arange(3)))
+        width = min(gap, np.ptp(np.quantile(sizes, [0.25, 0.75])) / 2)  # a cohort is narrow
+        near, next_up = np.diff(np.searchsorted(sizes, smallest[k] + width * np.arange(3)))
         if near >= max(15, 0.7 * next_up) and gap > 0.1 * bound:
             oddity(
                 "size",

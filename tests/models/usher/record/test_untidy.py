@@ -5,6 +5,7 @@ import pandas as pd
 import pytest
 
 import popzoo as pz
+from tests.models.usher.stands import grow_stand
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")
 BOUNDS = [10, 20, 30]
@@ -165,6 +166,11 @@ def test_saplings_may_all_double():
     before = rng.uniform(1, 3, 200)
     table = pd.DataFrame({"d2010": before, "d2015": before + rng.gamma(20, 0.25, 200)})
     assert pz.transitions(table, size=list(table), bounds=[1, 5, 10]).start.sum() == 200
+
+
+def test_an_even_aged_stand_may_have_recruits():
+    census, _ = grow_stand(3, plots=6, trees=500, censuses=2, even_aged=True, spread=0)
+    assert pz.transitions(census, bounds=[10, 16]).recruits.sum() > 100
 
 
 def test_a_count_of_999_is_a_code_only_where_it_stands_apart(trees):
