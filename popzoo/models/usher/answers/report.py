@@ -53,7 +53,7 @@ def story(record: Record, answers: Answers, plot: Callable[[], matplotlib.figure
         finding,
         _MODEL
         + " The rates change with crowding." * crowded
-        + "".join(f" They also differ from one {kind} to another." for kind in record.variation),
+        + f" The rates differ among {'s and '.join(record.variation)}s." * bool(record.variation),
         results=[
             Figure("The sizes of the trees now, and those that the stand tends to.", plot),
             *results,

@@ -36,6 +36,8 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
+_RARE = 0.01  # a share of draws that hardly moves a 95% interval
+
 
 class Answers(LinearAnswers):
     """All that can be asked of an Usher model's rates."""
@@ -81,7 +83,7 @@ class Answers(LinearAnswers):
     def equilibrium(self) -> Equilibrium:
         """Return the stable equilibrium with its uncertainty.
 
-        Draws that have none are counted in its ``outcomes``, and in a warning.
+        Draws that have none are counted in its ``outcomes``; over 1% of them draw a warning.
         """
         setting, near = self._setting, typical_density(self._dependent())
         sample = self._sample()
@@ -95,8 +97,11 @@ class Answers(LinearAnswers):
                 "See equilibria(), bifurcation() and forecast(), or try another form of density=."
             )
         result = Equilibrium(roots, roots.stable(len(sample), near), setting, delta)
-        if shortfall := result._shortfall():
-            warn(f"{shortfall} The intervals are for one stable equilibrium; see its outcomes.")
+        outcomes = result.outcomes
+        if outcomes["stable"] - outcomes["several"] < (1 - _RARE) * len(sample):
+            warn(
+                f"{result._shortfall()} The intervals are for one stable equilibrium; see its outcomes."
+            )
         return result
 
     def bifurcation(

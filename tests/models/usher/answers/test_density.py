@@ -96,8 +96,7 @@ def test_draws_without_an_equilibrium_are_counted(ricker):
 
 
 def test_the_delta_covariance_agrees_with_draws(ricker):
-    with pytest.warns(pz.FitWarning, match="of 4,000 draws have no stable"):
-        equilibrium = ricker.equilibrium()
+    equilibrium = ricker.equilibrium()
     ours, (low, high) = (
         equilibrium.covariance,
         equilibrium.draws.trees.quantile(stats.norm.cdf([-1, 1])),

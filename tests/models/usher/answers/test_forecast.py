@@ -129,8 +129,7 @@ def test_a_saved_fit_answers_alike(ricker, tmp_path):
 
 
 def test_figures_and_checks_have_their_content(ricker, linear):
-    with pytest.warns(pz.FitWarning, match="no stable equilibrium"):
-        equilibrium = ricker.equilibrium()
+    equilibrium = ricker.equilibrium()
     plots = equilibrium.observed()
     assert plots.trees[3] == ricker.spec.data.query("plot == 3 and year == 2015").end.sum()
     figures = {
