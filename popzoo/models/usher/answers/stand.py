@@ -100,7 +100,8 @@ class Answers(LinearAnswers):
         outcomes = result.outcomes
         if outcomes["stable"] - outcomes["several"] < (1 - _RARE) * len(sample):
             warn(
-                f"{result._shortfall()} The intervals are for one stable equilibrium; see its outcomes."
+                f"{result._shortfall()} The intervals are for one stable equilibrium; see its "
+                "outcomes."
             )
         return result
 

@@ -28,7 +28,7 @@ def test_mle_reaches_the_reference_maximum(stands, published):
 @pytest.mark.slow
 def test_nuts_passes_on_the_simulated_stands(stands):
     fits = {
-        r: pz.fit(pz.Usher(stands, density="ricker", rates=r), seed=1)
+        r: pz.fit(pz.Usher(stands, density="ricker", rates=r, variation=None), seed=1)
         for r in ("polynomial", "by_class")
     }
     assert all(fit.diagnose().ok for fit in fits.values())
