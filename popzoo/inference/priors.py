@@ -146,6 +146,10 @@ class Prior:
 
     def _function(self, kind: str, ndim: int) -> Callable[[np.ndarray], np.ndarray]:
         """Return the ``"logp"`` or the ``"logcdf"`` as a function of NumPy arrays."""
+        from popzoo.inference.closed_forms import closed_form
+
+        if (known := closed_form(self.distribution, self._arguments, kind)) is not None:
+            return known
         import pymc as pm
         import pytensor.tensor as pt
 

@@ -75,7 +75,7 @@ def test_a_specification_is_frozen():
         (pz.Prior("Gamma", mu=0.5, sigma=0.25), stats.gamma(4, scale=0.125)),
     ],
 )
-def test_densities_are_scipys(prior, law):
+def test_densities_are_scipys_with_pymc_or_without(prior, law):
     x = np.array([[-1, 0], [0.7, 2], [3, 9]])
     np.testing.assert_allclose(prior._function("logp", 2)(x), law.logpdf(x), atol=1e-12)
     np.testing.assert_allclose(prior._function("logcdf", 2)(x), law.logcdf(x), atol=1e-12)
