@@ -130,6 +130,8 @@ def test_a_failed_fit_has_its_own_exit_code_and_says_so_first(popzoo):
         ("fit pva wolves.csv --seed one", "--seed: 'one' is not a number"),
         ("fit pva wolves.csv --level 95", "--level must lie between 0 and 1"),
         ("fit pva wolves.csv --profile", "--method mle"),
+        ("fit pva wolves.csv --generation-time 5", "Add --report"),
+        ("report {saved}/occupancy.nc --generation-time 5", "is for pva"),
         ("fit pva wolves.csv --braking 1:1e12", "not a rising range"),
         ("fit pva wolves.csv --priors 'growth_rate=Normal(1, 2)'", "Name each argument"),
         ('fit pva wolves.csv --priors \'growth_rate=Normal(mu=open("a","w"))\'', "not a prior"),

@@ -398,13 +398,13 @@ class PVAFit(Fit):
 
     def _draws_to_forecast(self) -> xr.Dataset:
         # The normal approximation holds a variance that was fitted as zero there for certain.
-        at_zero = self.method == "mle" and any(f.check == "boundary" for f in self.diagnose())
-        if not at_zero:
+        doubts = {finding.check for finding in self.diagnose()}
+        if self.method != "mle" or not doubts & {"boundary", "identifiability", "normality"}:
             return self.draws
         self._posterior._warn_if_failed()
         return self._posterior.draws.assign_attrs(
-            note="The likelihood peaks on a boundary, so the same model's posterior is used, which "
-            "keeps the doubt about that parameter."
+            note="The likelihood peaks on a boundary or is far from normal, so the same model's "
+            "posterior is used, which keeps the doubt."
         )
 
     @cached_property
