@@ -27,6 +27,7 @@ class PVAForecast(Forecast):
 
     history: xr.DataArray
     _count: Callable[[], np.ndarray]
+    _floor = 0.0  # a mean under one individual is not far from an interval at zero
 
     @cached_property
     def counts(self) -> xr.DataArray:
@@ -47,7 +48,9 @@ class PVAForecast(Forecast):
             The probability between ``lower`` and ``upper``.
         """
         table = super().summary(level)
-        table["mean"] = table["mean"].mask(misleads(self.draws.values))
+        table["mean"] = table["mean"].mask(
+            misleads(self.draws.values) & (table["mean"] > self._floor)
+        )
         return stated(table, self.notes)
 
     def plot(self, ax: Axes | None = None) -> Figure:
@@ -129,7 +132,7 @@ def forecast(record: Record, projection: Projection) -> PVAForecast:
         True,
         projection.notes,
     )
-    result._count = projection.counter(future)
+    result._count, result._floor = projection.counter(future), projection.floor
     return result
 
 
