@@ -96,10 +96,7 @@ def sampler_settings(record: Record) -> SamplerSettings:
     # A class with no deaths has a long tail that ends at a steep wall, so steps stay short.
     if form.polynomial or form.fecundity_by_class:
         # Their parameters are also correlated, along ridges that bend.
-        # Few intervals leave the rates' level loose, and a quadratic's ridge then gets long.
-        loose = "interval" in record.variation and record.counts.levels["interval"].seen < 3
-        draws = 3500 if loose and form.polynomial and form.density != "logit" else 1000
-        return {"target_accept": 0.97, "jitter": 0.2, "adaptation": "low_rank", "draws": draws}
+        return {"target_accept": 0.97, "jitter": 0.2, "adaptation": "low_rank"}
     return {"target_accept": 0.98 if record.variation else 0.92, "jitter": 0.2}
 
 

@@ -25,7 +25,12 @@ from popzoo.models.usher.priors import choose_priors, free_parameters
 from popzoo.models.usher.record.counts import COLUMNS, as_counts, read_counts
 from popzoo.models.usher.record.dispersal import choose_dispersal
 from popzoo.models.usher.record.params import read_rates
-from popzoo.models.usher.record.record import make_record, read_form, with_fixed_lengths
+from popzoo.models.usher.record.record import (
+    make_record,
+    read_form,
+    usual_variation,
+    with_fixed_lengths,
+)
 from popzoo.models.usher.record.tidying import tidy
 from popzoo.models.usher.terms.rates import COMPETITIONS, RATES, Rates, Setting, indexed_by_class
 from popzoo.models.usher.terms.sizes import check_positive
@@ -69,6 +74,7 @@ class Usher(Specification):
         Random effects on mortality, growth and recruitment, by plot, by census interval or both.
         Forecasts then keep each plot's own effects, and draw good and bad intervals. By default
         intervals vary, and so do plots if there are several; under ``mle`` neither does.
+        Polynomial rates, other than the logit's, need three intervals for them to vary.
     dispersal : float, optional
         The share of a plot's recruits that follow the whole stand's trees, and not its own. By
         default it is estimated where bare plots have recruits, or where the recruits clearly
@@ -137,8 +143,7 @@ class Usher(Specification):
             unit=unit,
             dispersal=share if dispersal is None else float(dispersal),
         )
-        usual = "both" if counts.levels["plot"].seen > 1 else "interval"
-        self._variation = usual if variation == "auto" else variation
+        self._variation = usual_variation(form, counts) if variation == "auto" else variation
         if self._variation and not table.attrs.get("compounded"):  # the mark of an earlier fit
             counts = with_fixed_lengths(counts)
         self._record = record = make_record(form, counts, recruits, self._variation)

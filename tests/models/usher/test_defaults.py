@@ -41,6 +41,12 @@ def test_one_interval_leaves_its_variation_to_the_prior():
     assert last.upper / last.lower > 1.1
 
 
+def test_quadratic_probabilities_need_three_intervals_for_them_to_vary(forest):
+    for density, variation in (("ricker", "plot"), ("logit", "both")):
+        spec = pz.Usher(forest, density=density, rates="polynomial")
+        assert spec._resolved_options()["variation"] == variation
+
+
 def test_intervals_of_several_lengths_take_the_median_as_their_step():
     table = pd.concat([small_table(plot=p, interval=n) for p, n in enumerate([3, 5, 5, 6, 9])])
     assert "a step is 5 years" in repr(pz.Usher(table))

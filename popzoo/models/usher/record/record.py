@@ -84,6 +84,15 @@ def read_form(
     return Form(density, rates == "polynomial", fecundity == "by_class", varying)
 
 
+def usual_variation(form: Form, counts: Counts) -> str | None:
+    """Return the variation that the default model has."""
+    plots = counts.levels["plot"].seen > 1
+    # Few intervals leave the rates' level loose, along a ridge of the quadratics that defeats NUTS.
+    if form.polynomial and form.density != "logit" and counts.levels["interval"].seen < 3:
+        return "plot" if plots else None
+    return "both" if plots else "interval"
+
+
 def make_record(form: Form, counts: Counts, recruits: str, variation: str | None = None) -> Record:
     """Join a model to counts that can identify it."""
     _check_identifiable(form, counts)
