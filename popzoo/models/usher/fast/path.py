@@ -63,7 +63,9 @@ class UsherPath(FastPath):
             return None
         # The spread of many levels, each with few events, mixes slowly.
         many = sum(len(levels.names) for levels in self.record.counts.levels.values()) > 50
-        settings: SamplerSettings = {"target_accept": 0.92, "draws": 2000 if many else 1000}
+        settings = sampler_settings(self.record)
+        if many:
+            settings = {**settings, "target_accept": 0.92, "draws": 2000}
         return target(self.record, self.priors), settings
 
     def log_likelihood(self, values: Mapping[str, np.ndarray]) -> float:
