@@ -60,7 +60,7 @@ class PVAPath(FastPath):
 
         if self._record.form.parts != "site":
             return None
-        settings = {"draws": 1500, "tune": 700, "target_accept": 0.95}
+        settings = {"draws": 1500, "tune": 700, "target_accept": 0.98}
         return whitening_sites.build(self._record, self._priors), settings
 
     def _compiled_sampler(self) -> tuple[Target, SamplerSettings] | None:

@@ -56,7 +56,12 @@ def _effects(
     def shrunk(name: str, dim: str, sd: TensorVariable, weights: TensorVariable, axis: int) -> None:
         precision = sd**-2.0 + weights.sum(axis=axis)
         mean = (weights * excess).sum(axis=axis) / precision
-        effect = mean + pm.Flat(f"_{name}_", dims=dim) / pt.sqrt(precision)
+        noise = pm.Flat(f"_{name}_", dims=dim) / pt.sqrt(precision)
+        effect = mean + noise
+        if dim == "site" and record.form.fading:  # only the prior holds the effects' own mean
+            stretch = sd * pt.sqrt(precision.mean())
+            effect = effect + (stretch - 1) * noise.mean() - mean.mean()
+            pm.Potential("_stretch", pt.log(stretch))
         found[name] = effect
         pm.Potential(f"_{name}", (normal(pt, effect, 0.0, sd) - pt.log(precision) / 2).sum())
 
@@ -65,6 +70,8 @@ def _effects(
     by_site = shared(spanned * 1.0) / (variance + 2 * error / shared(float(len(spanned))))
     shrunk("site_effect", "site", p["sigma_sites"], by_site, 0)
     excess = excess - found["site_effect"]
+    if record.form.fading:
+        excess = excess + (shared(record.anchors.weights) * found["site_effect"]).sum()
     shrunk("year_effect", "later_year", p["sigma_shared"], shared(paired) / (variance + error), 1)
     site = pm.Deterministic("site_effect", centres + found["site_effect"], dims="site")
     return site, pm.Deterministic("year_effect", found["year_effect"], dims="later_year")

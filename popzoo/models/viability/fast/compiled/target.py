@@ -50,6 +50,8 @@ def settings(record: Record, priors: Mapping[str, Prior]) -> SamplerSettings:
     form = record.form
     if form.growth not in ("exponential", "flexible"):  # walls and funnels remain
         return {"draws": 1500, "tune": 1000, "target_accept": 0.98}
+    if form.trend_year is not None:  # chains pass slowly between a trend and none
+        return {"draws": 7500, "target_accept": 0.99}
     if form.growth == "flexible" or form.parts or tables.is_capped(priors):
         return {"draws": 1500, "target_accept": 0.96}
     # Wild swings allow a count error so large that it is no longer near normal.
