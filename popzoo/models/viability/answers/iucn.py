@@ -161,19 +161,20 @@ def plot(ax: Axes, criterion: str, decline: Decline, notes: Sequence[str]) -> No
 def _refuse_recovery(record: Record, projection: Projection) -> None:
     """Refuse a form that expects a return to past levels, after a fall that no harvest explains."""
     form, series = record.form, record.series
-    if form.growth in ("exponential", "threshold") or form.trend_year is not None:
+    if form.growth in ("exponential", "threshold"):
         return
     size = np.median(projection.history.values, axis=0)
     taken = series.removed.reshape(size.size, -1)[:, projection.sites].sum(axis=1)
     growth = np.log(size[1:] / np.maximum(size - taken, size / 20)[:-1])
     path = np.r_[0, growth.cumsum()][: series.seen[-1] + 1]
     line = stats.linregress(np.arange(path.size), path)
-    if line.rvalue < _ONE_WAY and -np.expm1(line.slope * path.size) > _FALL:
+    is_carried_on = projection.trend < line.slope / 3
+    if line.rvalue < _ONE_WAY and -np.expm1(line.slope * path.size) > _FALL and not is_carried_on:
         raise ModelError(
             f"The population has fallen steadily, and {form.growth.replace('_', '-')} growth "
             "expects it to settle or recover, though the counts show no such capacity. That would "
-            "clear the decline from criteria A3, A4 and E. Fit growth='exponential', or for one "
-            "series growth='flexible' with trend=True. plot_iucn gives A2 as it is."
+            "clear the decline from criteria A3, A4 and E. Fit growth='exponential', which carries "
+            "it on. plot_iucn gives A2 as it is."
         )
 
 

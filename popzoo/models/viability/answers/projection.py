@@ -59,6 +59,7 @@ class Projection:
             check_choice("A forecast's option", name, Scenario.__annotations__)
         self._record, self._form = record, record.form
         self._p = {name: values[pick] for name, values in values_of(priors, draws).items()}
+        self.trend = float(np.median(self._p.get("trend", 0.0)))
         self._noise_seed, covariate_seed, self._count_seed = rng.integers(2**63, size=3)
         log_n, extra = map(np.asarray, last_state(record, draws))
         self._start = State(log_n[:, pick], np.broadcast_to(extra, log_n.shape)[:, pick])
