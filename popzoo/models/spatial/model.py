@@ -136,4 +136,4 @@ def _observe(survey: Survey, eta: TensorVariable, params: Parameters) -> None:
     own = {name: params[name] for name in rows.likelihood.priors}
     variable = rows.likelihood.dist(eta, own | {"trials": trials})
     observed = pm.Data("_response", rows.response.astype(rows.dtype))
-    pm.modelcontext(None).register_rv(variable, "response", observed=observed, dims="row")
+    pm.modelcontext(None).register_rv(variable, "response", observed=observed, dims=("row",))
