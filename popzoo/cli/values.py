@@ -35,6 +35,11 @@ def formula(text: str) -> str | None:
     return None if text.lower() == "none" else text
 
 
+def name_or_false(text: str) -> str | bool:
+    """Read a column's name, or ``false`` to do without the one that a default would find."""
+    return False if text.lower() == "false" else text
+
+
 def character(text: str) -> str:
     """Read a separator. A tab is hard to type."""
     return {"tab": "\t", "\\t": "\t", "space": " "}.get(text, text)

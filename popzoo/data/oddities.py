@@ -9,6 +9,7 @@ from contextlib import contextmanager
 from contextvars import ContextVar
 from dataclasses import dataclass, field
 from functools import wraps
+from typing import Self
 
 import pandas as pd
 
@@ -37,6 +38,20 @@ ODDITIES = (
 )
 
 type Accept = str | Iterable[str] | None
+
+
+class Oddity(str):
+    """A refusal's text. A reader may keep it as a doubt, for whoever uses a column."""
+
+    name: str
+
+    def __new__(
+        cls, name: str, message: str, otherwise: str = "If it is right as it stands"
+    ) -> Self:
+        """Take the arguments of `oddity`."""
+        doubt = super().__new__(cls, f'{message} {otherwise}, give accept="{name}".')
+        doubt.name = name
+        return doubt
 
 
 @dataclass
@@ -85,7 +100,7 @@ def is_real(name: str) -> bool:
 def oddity(name: str, message: str, otherwise: str = "If it is right as it stands") -> None:
     """Refuse an oddity, unless it is real. `message` gives the place, the cause and the mend."""
     if not is_real(name):
-        raise DataError(f'{message} {otherwise}, give accept="{name}".')
+        raise DataError(str(Oddity(name, message, otherwise)))
 
 
 def note(message: str) -> None:

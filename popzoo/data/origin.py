@@ -6,21 +6,7 @@ from typing import Any, Self
 import numpy as np
 import pandas as pd
 
-from popzoo.data.oddities import is_real
-
-
-class Oddity(str):
-    """A doubt about a column that ``accept=`` settles, as the error for whoever uses the column."""
-
-    name: str
-
-    def __new__(
-        cls, name: str, message: str, otherwise: str = "If it is right as it stands"
-    ) -> Self:
-        """Take the arguments of `oddities.oddity`."""
-        doubt = super().__new__(cls, f'{message} {otherwise}, give accept="{name}".')
-        doubt.name = name
-        return doubt
+from popzoo.data.oddities import Oddity, is_real
 
 
 class Origin(str):

@@ -9,9 +9,9 @@ import pandas as pd
 from popzoo.data.archives import ZIP, open_file
 from popzoo.data.errors import DataError
 from popzoo.data.formats import delimited, histories
-from popzoo.data.oddities import Accept, judged, recall
+from popzoo.data.oddities import Accept, Oddity, judged, recall
 from popzoo.data.options import Options, several
-from popzoo.data.origin import Oddity, origin_of, settle
+from popzoo.data.origin import origin_of, settle
 from popzoo.data.summaries import find_summaries
 from popzoo.data.table import select, to_table
 from popzoo.data.text import to_utf8

@@ -13,8 +13,9 @@ from popzoo.data.dates import to_dates
 from popzoo.data.errors import DataError
 from popzoo.data.kinds import Spellings, is_history, is_identifier
 from popzoo.data.names import column_key, match_name, no_such_column, tidy
+from popzoo.data.oddities import Oddity
 from popzoo.data.options import Options
-from popzoo.data.origin import Oddity, remember
+from popzoo.data.origin import remember
 from popzoo.data.summaries import find_summaries
 
 _GROUPED = r"-?[1-9]\d{0,2}(\.\d{3})?"

@@ -100,7 +100,7 @@ _SHARED = (
         "effort",
         "COLUMN",
         "each survey's effort, or false (default for counts: a column called effort)",
-        lambda text: False if text.lower() == "false" else text,
+        v.name_or_false,
     ),
     Option(
         "fixed",

@@ -108,7 +108,7 @@ CENSUS = (
         "expansion",
         "COLUMN",
         "trees per unit of area, or false to ignore such a column",
-        lambda text: False if text.lower() == "false" else text,
+        v.name_or_false,
     ),
     choice("area_unit", "ha* acre m2", "the unit of --area and --expansion"),
     choice("vanished", "dead* dropped", "the fate of a tree that stops appearing"),

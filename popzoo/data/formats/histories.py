@@ -10,8 +10,8 @@ import pandas as pd
 
 from popzoo.data.archives import File, open_file
 from popzoo.data.errors import DataError
-from popzoo.data.oddities import Accept, judged, note
-from popzoo.data.origin import Oddity, remember
+from popzoo.data.oddities import Accept, Oddity, judged, note
+from popzoo.data.origin import remember
 from popzoo.data.text import to_utf8
 
 _MAX_VALUES = 30_000_000

@@ -23,8 +23,8 @@ from popzoo.data.formats.markup import Markup, Place, cell_name, is_ods, read_ma
 from popzoo.data.kinds import is_identifier
 from popzoo.data.limits import check_shape
 from popzoo.data.names import column_key
+from popzoo.data.oddities import Oddity
 from popzoo.data.options import Options
-from popzoo.data.origin import Oddity
 
 type _Block = tuple[Place, Place]
 
